@@ -1,0 +1,1 @@
+"""Johnson-Lindenstrauss transforms that are stored as a seed."""

@@ -1,0 +1,1 @@
+"""The jlsketch server, its client and its command line."""

@@ -1,0 +1,57 @@
+"""The columnar form that every input takes on its way to the log.
+
+A batch is a run of records. A record is an update (one coordinate of one key) or a whole vector.
+Whoever builds a batch has checked all that can be checked without knowing the collection: keys are
+non-empty text within the limit, indices fit 64 bits, and numbers are finite and in range.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+MAX_VALUE = 1e18
+MAX_SKETCH_VALUE = 1e30  # An entry of a sketch is a sum of many values; float32 ends at 3e38.
+
+
+@dataclass(frozen=True, slots=True)
+class Entries:
+    """Sparse coordinates with their values, all features or all indices."""
+
+    coordinates: pa.Array | NDArray[np.uint64]
+    """Feature names (an Arrow string array or a dictionary of one, no nulls), or indices."""
+    values: NDArray[np.float64] | None = None
+    """None when every value is 1."""
+    records: NDArray[np.int32] | None = None
+    """The record of each entry, ascending. None when entry i is record i, for the whole batch."""
+
+
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """Dense vectors of one length, or ready-made sketches of one transform."""
+
+    values: NDArray[np.floating[Any]]
+    """Two-dimensional; float32 or float64."""
+    records: NDArray[np.int32]
+    """The record of each row, ascending."""
+    fingerprint: str | None = None
+    """Set for sketches, None for dense vectors."""
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    size: int
+    """The number of records."""
+    keys: list[str]
+    """Distinct, and each used by a record. Empty when the records have no keys."""
+    key_codes: NDArray[np.int32]
+    """For each record, the place of its key in `keys`. Empty when the records have no keys."""
+    place: Callable[[int], str]
+    """Names a record as its author knows it: "line 7", "row 3" or "vectors[2]"."""
+    entries: tuple[Entries, ...] = ()
+    rows: tuple[Rows, ...] = ()
+    is_vector: NDArray[np.bool_] | None = None
+    """Which records are whole vectors (an empty one has no entries). None when all are updates."""
