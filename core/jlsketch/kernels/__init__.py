@@ -1,0 +1,1 @@
+"""Serial Numba kernels on plain arrays. They check nothing: their callers do."""

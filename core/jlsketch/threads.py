@@ -1,0 +1,83 @@
+"""One thread pool for every kernel.
+
+Kernels are serial and release the GIL. Numba's own thread layers are not used: one aborts the
+process when two threads enter it at once, and another breaks after a fork.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from itertools import pairwise
+
+from jlsketch.errors import InvalidInput
+
+CHUNKS_PER_THREAD = 4  # Lets a free core take over from one that is busy with something else.
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _new_pool(count: int) -> ThreadPoolExecutor:
+    # The caller works too. Threads start on first use, and end when their pool is dropped.
+    return ThreadPoolExecutor(max(count - 1, 1), "jlsketch")
+
+
+_count = _usable_cores()
+_pool = _new_pool(_count)
+
+
+def thread_count() -> int:
+    """How many threads one call may use: by default, the cores open to this process."""
+    return _count
+
+
+def set_thread_count(count: int) -> None:
+    """Change the number of threads. Results do not depend on it."""
+    global _count, _pool
+    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+        raise InvalidInput(f"the thread count must be a whole number from 1, got {count!r}")
+    _count, _pool = count, _new_pool(count)
+
+
+def run_chunks(work: Callable[[int, int], None], n: int, min_chunk: int) -> None:
+    """Call `work(start, stop)` on disjoint ranges that cover `range(n)`, and wait for them all.
+
+    Ranges hold at least `min_chunk` items where `n` allows. The caller takes whatever the pool
+    does not, so concurrent and nested calls cannot deadlock.
+    """
+    chunks = min(n // max(min_chunk, 1), _count * CHUNKS_PER_THREAD)
+    if chunks <= 1 or _count == 1:
+        if n > 0:
+            work(0, n)
+        return
+    ranges = deque(pairwise(n * chunk // chunks for chunk in range(chunks + 1)))
+
+    def drain() -> None:
+        while True:
+            try:
+                start, stop = ranges.popleft()
+            except IndexError:
+                return
+            work(start, stop)
+
+    helpers: list[Future[None]] = []
+    with suppress(RuntimeError):  # The pool takes no work while the interpreter shuts down.
+        for _ in range(min(chunks, _count) - 1):
+            helpers.append(_pool.submit(drain))
+    try:
+        drain()
+    finally:
+        ranges.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: set_thread_count(_count))
