@@ -53,8 +53,8 @@ def coordinates(t: Columns, sketch: ArrayLike, points: Points, scale: float = 1.
     length = lengths(sums[None]).item() * t.scale
     if t.guarantee == "exact":
         values = _products(t, sums, points)[0]
-        slack = rounding(t, given) * np.abs(values)
-        return Estimates(values, values - slack, values + slack, 1.0, t.guarantee)
+        stored = rounding(t, given) * np.abs(values)
+        return Estimates(values, values - stored, values + stored, 1.0, t.guarantee)
     if t.count_sketch_blocks:
         found = _by_median(t, t.count_sketch_blocks, sums, length, points)
     elif t.guarantee == "conditional":
@@ -70,7 +70,7 @@ def _by_median(t: Columns, blocks: int, sums: Floats, length: float, points: Poi
     """Each block errs upward or downward as a coin falls, so the truth lies among their votes."""
     # misses[i]: the chance that the truth is outside the votes, less i of them at each end.
     misses = 2 * bdtr(np.arange((blocks + 1) // 2), blocks, 0.5)
-    trim = max(np.count_nonzero(misses <= t.pair_delta) - 1, 0)
+    trim = max(int(np.count_nonzero(misses <= t.pair_delta)) - 1, 0)
     values, low, high = np.empty((3, len(points)))
     for part in _parts(len(points), blocks):
         rows, signs = t.cells(points[part])

@@ -20,6 +20,7 @@ Floats = NDArray[np.float64]
 METRICS = ("euclidean", "cosine", "dot")
 MAX_COORDINATE = 1e100  # No sum of squares can overflow.
 NEARLY_PARALLEL = 2.0**-7  # Below this, 1 - cos has lost digits that a difference keeps.
+PARALLEL = 2.0**-100  # Below this, it is only the rounding of the two unit vectors.
 TINY = 2.0**-400  # The squares of smaller lengths may have underflowed.
 LIFT = 2.0**600  # Brings those back into range, exactly.
 EMBEDDING_ULPS = 16  # Allowance for the rounding inside a transform, relative to a sketch's length.
@@ -221,6 +222,7 @@ def _cosines(a: Floats, b: Floats) -> Floats:
     for row in np.flatnonzero(close.any(axis=1)):
         chords = _distances(a[row, None] / norms_a[row], units[close[row]])
         values[row, close[row]] = chords[0] ** 2 / 2
+    values[values <= PARALLEL] = 0
     return values
 
 

@@ -1,0 +1,65 @@
+"""The float64 values that a search returns. Equal rows get equal bits, wherever they lie.
+
+Each function takes a matrix and a row number, since a slice would cost a reference count.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jlsketch.kernels.compiler import helper
+from jlsketch.metrics import LIFT, NEARLY_PARALLEL, PARALLEL, TINY, Floats
+from jlsketch_service.table.simd import plus
+
+EUCLIDEAN, MANHATTAN, COSINE, DOT = range(4)
+
+
+@helper
+def gap(
+    sums: NDArray[Any], row: int, weight: float, points: Floats, point: int, by: float
+) -> float:
+    """|weight · row - by · point|, also where the squares underflow."""
+    lift = 1.0
+    while True:
+        total = 0.0
+        for i in range(sums.shape[1]):
+            difference = (weight * np.float64(sums[row, i]) - by * points[point, i]) * lift
+            total = plus(total, difference * difference)
+        if total >= TINY * TINY or lift == LIFT:
+            return math.sqrt(total) / lift
+        lift = LIFT
+
+
+@helper
+def score(
+    metric: int,
+    sums: NDArray[Any],
+    row: int,
+    norm: float,
+    queries: Floats,
+    query: int,
+    query_norm: float,
+) -> float:
+    """Lower is better, so a dot product is negated. NaN for the cosine of a zero row."""
+    total, weight, by = 0.0, 1.0, 1.0
+    if metric == MANHATTAN:
+        for i in range(sums.shape[1]):
+            total = plus(total, abs(np.float64(sums[row, i]) - queries[query, i]))
+        return total
+    if metric != EUCLIDEAN:
+        lift = LIFT if metric == COSINE and norm < TINY else 1.0
+        for i in range(sums.shape[1]):
+            total = plus(total, np.float64(sums[row, i]) * lift * queries[query, i])
+        if metric == DOT:
+            return -total
+        cosine = 1 - total / (norm * lift * query_norm)
+        if not cosine < NEARLY_PARALLEL or norm < 1 / LIFT**1.5:  # 1 / norm must be finite.
+            return 2.0 if cosine > 2 else 0.0 if cosine < 0 else cosine
+        weight, by = 1 / norm, 1 / query_norm
+    distance = gap(sums, row, weight, queries, query, by)
+    if metric == EUCLIDEAN:
+        return distance
+    cosine = distance * distance / 2
+    return cosine if cosine > PARALLEL else 0.0
