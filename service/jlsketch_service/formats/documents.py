@@ -1,0 +1,121 @@
+"""Strict JSON: bounded nesting, no repeated field, and errors that say where."""
+
+import codecs
+import json
+from collections import Counter
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import orjson
+
+from jlsketch_service.errors import MalformedInput, TooLarge
+from jlsketch_service.formats.checks import error_at, show
+from jlsketch_service.limits import Limits
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:'))
+_DEPTH_STEPS = bytes({"[": 1, "{": 1, "]": 255, "}": 255}.get(chr(c), 0) for c in range(256))
+_DEPTH_BLOCK = 2**20
+
+
+def load_json(body: bytes, limits: Limits) -> Any:
+    """The document in a request body."""
+    return load_document(body.removeprefix(codecs.BOM_UTF8), limits)
+
+
+def load_document(text: bytes, limits: Limits, line: int | None = None) -> Any:
+    """`line` is the text's line number, where it is one line of a longer input."""
+    whole = "the body" if line is None else f"line {line}"
+    skeleton = _skeleton(text)
+    objects = skeleton.count(b"{")
+    if objects + skeleton.count(b"[") > limits.max_nesting:
+        _check_depth(skeleton, whole, limits)
+    try:
+        document = orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        raise _syntax_error(error, text, line) from None
+    # orjson keeps the last of two equal names, so a repeat shows as a member gone missing.
+    if _count_members(document, objects) != skeleton.count(b":"):
+        raise error_at(
+            MalformedInput,
+            whole,
+            f"the field {show(_repeated_name(text))} appears twice in one object; give it once",
+        )
+    return document
+
+
+def _skeleton(text: bytes) -> bytes:
+    """The brackets and colons that stand outside strings."""
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = text.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
+    if b'"' not in marks:
+        return marks
+    codes = np.frombuffer(marks, np.uint8)
+    quotes = codes == ord('"')
+    return bytes(codes[~(np.logical_xor.accumulate(quotes) | quotes)])
+
+
+def _check_depth(skeleton: bytes, place: str, limits: Limits) -> None:
+    steps = np.frombuffer(skeleton.translate(_DEPTH_STEPS), np.int8)
+    depth = 0
+    for start in range(0, len(steps), _DEPTH_BLOCK):
+        depths = depth + steps[start : start + _DEPTH_BLOCK].cumsum(dtype=np.int32)
+        if depths.max() > limits.max_nesting:
+            raise error_at(
+                TooLarge,
+                place,
+                f"JSON may nest {limits.max_nesting} deep (max_nesting), got {depths.max()}",
+            )
+        depth = int(depths[-1])
+
+
+def _count_members(document: Any, objects: int) -> int:
+    """Goes level by level and stops at the last object, which spares the arrays of numbers."""
+    members = 0
+    level = [document]
+    while level:
+        found = [item for item in level if type(item) is dict]
+        members += sum(map(len, found))
+        objects -= len(found)
+        if objects <= 0:
+            break
+        arrays = [item for item in level if type(item) is list]
+        level = list(chain(*map(dict.values, found), *arrays))
+    return members
+
+
+def _repeated_name(text: bytes) -> str:
+    class Repeat(Exception):
+        pass
+
+    def inspect(pairs: list[tuple[str, Any]]) -> None:
+        if len(dict(pairs)) < len(pairs):
+            raise Repeat(Counter(name for name, _ in pairs).most_common(1)[0][0])
+
+    try:
+        json.loads(text, object_pairs_hook=inspect, parse_int=len, parse_float=len)
+    except Repeat as repeat:
+        return str(repeat)
+    except RecursionError:
+        pass
+    return ""
+
+
+def _syntax_error(error: orjson.JSONDecodeError, text: bytes, line: int | None) -> MalformedInput:
+    try:
+        text.decode()
+    except UnicodeDecodeError as bad:
+        line = line or text.count(b"\n", 0, bad.start) + 1
+        message = f"JSON must be UTF-8, got the byte 0x{text[bad.start]:02X}; save it as UTF-8"
+        return error_at(MalformedInput, f"line {line}", message)
+    place = f"line {line or error.lineno}, column {error.colno}"
+    if not text.strip():
+        return error_at(MalformedInput, place, "expected a JSON document, got nothing")
+    near = error.doc[max(error.pos - 20, 0) : error.pos + 20]
+    hint = ""
+    if "NaN" in near or "Infinity" in near or "infinity" in error.msg:
+        hint = "; numbers must be finite"
+    elif line is not None:
+        hint = "; write one whole JSON object a line"
+    return error_at(MalformedInput, place, f"not valid JSON ({error.msg}) near {show(near)}{hint}")

@@ -1,0 +1,89 @@
+"""Arrow and Parquet files."""
+
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+
+from jlsketch_service.batch import Batch
+from jlsketch_service.errors import MalformedInput
+from jlsketch_service.formats.batches import slice_batch
+from jlsketch_service.formats.checks import numbered
+from jlsketch_service.formats.files.source import Source
+from jlsketch_service.formats.ipc import TableReader, arrow_errors, open_stream
+from jlsketch_service.formats.ipc_frames import Frames
+from jlsketch_service.formats.options import ReadOptions
+from jlsketch_service.limits import Limits
+
+_BATCH_BYTES = 2**23
+_BATCH_VALUES = 2**20
+_FILE_MAGIC = b"ARROW1"
+
+
+def read_arrow(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
+    if source.peek(len(_FILE_MAGIC)) == _FILE_MAGIC:
+        yield from _read_arrow_file(source, options, limits)
+        return
+    while True:  # Streams may follow one another, as `cat` leaves them.
+        frames = Frames(source.read, limits.max_body_bytes, per_batch=True, needs_end=True)
+        stream = open_stream(frames)
+        with arrow_errors():
+            yield from _batches(stream, TableReader(stream.schema, None, options, limits))
+        if not source.peek(1):
+            return
+
+
+def _read_arrow_file(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
+    with source.seekable() as file, arrow_errors("Arrow file"):
+        reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(use_threads=False))
+
+        def parts() -> Iterator[pa.RecordBatch]:
+            for number in range(reader.num_record_batches):
+                source.report_share((number + 1) / reader.num_record_batches)
+                yield reader.get_batch(number)
+
+        yield from _batches(parts(), TableReader(reader.schema, None, options, limits))
+
+
+def read_parquet(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
+    import pyarrow.parquet  # Slow to import, and needed only here.
+
+    with source.seekable() as file, arrow_errors("Parquet file"):
+        parquet = pyarrow.parquet.ParquetFile(
+            file, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+        )
+        schema, total = parquet.schema_arrow, parquet.metadata.num_rows
+        reader = TableReader(schema, None, options, limits)
+
+        def parts() -> Iterator[pa.RecordBatch]:
+            rows = 0
+            step = _rows_per_batch(parquet.metadata)
+            for part in parquet.iter_batches(step, use_threads=False):
+                rows += part.num_rows
+                source.report_share(rows / max(total, rows, 1))
+                yield part
+            if rows != total:
+                raise MalformedInput(
+                    f"the Parquet file claims {total} rows but holds {rows}; copy it again"
+                )
+
+        yield from _batches(parts(), reader)
+
+
+def _rows_per_batch(metadata: "pa.parquet.FileMetaData") -> int:
+    """Goes by the first row group, since a row may be one update or a long vector."""
+    if not metadata.num_row_groups:
+        return 1
+    group = metadata.row_group(0)
+    values = sum(group.column(column).num_values for column in range(group.num_columns))
+    share = min(_BATCH_VALUES / max(values, 1), _BATCH_BYTES / max(group.total_byte_size, 1))
+    return min(max(int(share * group.num_rows), 1), _BATCH_VALUES)
+
+
+def _batches(parts: Iterable[pa.RecordBatch], reader: TableReader) -> Iterator[Batch]:
+    row = 1
+    for part in parts:
+        if batch := reader.read([part], numbered("row", row)):
+            row += batch.size
+            step = max(1, batch.size * _BATCH_BYTES // max(part.get_total_buffer_size(), 1))
+            for start in range(0, batch.size, step):
+                yield slice_batch(batch, start, start + step)

@@ -1,0 +1,114 @@
+"""Picks a file's reader, and does what is common to all of them."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import PurePath
+
+import numpy as np
+
+from jlsketch.errors import InvalidInput
+from jlsketch_service.batch import Batch
+from jlsketch_service.formats.batches import key_by_row, records_of
+from jlsketch_service.formats.checks import first, invalid, show
+from jlsketch_service.formats.delimited import read_delimited
+from jlsketch_service.formats.files.arrow import read_arrow, read_parquet
+from jlsketch_service.formats.files.lines import read_ndjson
+from jlsketch_service.formats.files.matrices import read_npy, read_npz
+from jlsketch_service.formats.files.source import Source
+from jlsketch_service.formats.files.svmlight import read_svmlight
+from jlsketch_service.formats.options import COLUMN_OPTIONS, CSV_OPTIONS, ReadOptions
+from jlsketch_service.limits import Limits
+
+Reader = Callable[[Source, ReadOptions, Limits], Iterator[Batch]]
+
+
+def _read_csv(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
+    return read_delimited(source.blocks(), None, options, limits)
+
+
+def _read_tsv(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
+    return _read_csv(source, replace(options, delimiter=options.delimiter or "\t"), limits)
+
+
+# Each format's reader, the options that it takes, and its endings.
+_READERS: dict[str, tuple[Reader, tuple[str, ...], str]] = {
+    "csv": (_read_csv, (*COLUMN_OPTIONS, *CSV_OPTIONS, "one_based"), ".csv"),
+    "tsv": (_read_tsv, (*COLUMN_OPTIONS, *CSV_OPTIONS, "one_based"), ".tsv .tab"),
+    "ndjson": (read_ndjson, (*COLUMN_OPTIONS, "encoding", "one_based"), ".ndjson .jsonl"),
+    "parquet": (read_parquet, (*COLUMN_OPTIONS, "one_based"), ".parquet .pq"),
+    "arrow": (read_arrow, (*COLUMN_OPTIONS, "one_based"), ".arrow .arrows .feather .ipc"),
+    "npy": (read_npy, (), ".npy"),
+    "npz": (read_npz, (), ".npz"),
+    "svmlight": (read_svmlight, ("encoding", "one_based"), ".svm .svmlight .libsvm"),
+}
+FORMATS = tuple(_READERS)
+_SIGNATURES = {b"PAR1": "parquet", b"ARRO": "arrow", b"\xff" * 4: "arrow", b"\x93NUM": "npy"}
+
+# A file is its user's own, and the client cuts what it holds into requests.
+_FILE_LIMITS = Limits(max_body_bytes=2**31 - 1, max_line_bytes=2**28, max_key_bytes=2**20)
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    options: ReadOptions | None = None,
+    on_progress: Callable[[int], object] | None = None,
+) -> Iterator[Batch]:
+    """The records of a file, or of standard input for "-", in batches that all have keys.
+
+    Before each batch, `on_progress` gets the number of the file's bytes read so far.
+    A file that cannot be opened or read raises OSError.
+    """
+    options = options or ReadOptions()
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+        source = Source(file)
+        name = options.format or _detect_format(path, source)
+        if name is None:
+            return
+        if name not in _READERS:
+            raise InvalidInput(f"format must be one of {', '.join(FORMATS)}, got {show(name)}")
+        read, known_options, _ = _READERS[name]
+        options.allow_only(("format", *known_options), name)
+        row, has_keys = 0, None
+        for batch in read(source, options, _FILE_LIMITS):
+            if not batch.size:
+                continue
+            if has_keys not in (None, bool(batch.keys)):
+                raise invalid(batch.place(0), 'give a "key" to every record or to none')
+            has_keys = bool(batch.keys)
+            if on_progress:
+                on_progress(source.bytes_read)
+            yield key_by_row(_from_zero(batch) if options.one_based else batch, row)
+            row += batch.size
+
+
+def _detect_format(path: str | os.PathLike[str], source: Source) -> str | None:
+    """None for an empty input, which has no records in any format."""
+    ending = PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix
+    for name, (_, _, endings) in _READERS.items():
+        if ending in endings.split():
+            return name
+    head = source.peek(4)
+    if head.removeprefix(b"\xef\xbb\xbf").startswith(b"{"):
+        return "ndjson"
+    if not head or head in _SIGNATURES:
+        return _SIGNATURES.get(head)
+    what = "standard input" if path == "-" else f"a file with the ending {show(ending)}"
+    raise InvalidInput(
+        f"cannot tell the format of {what}; set the option format to one of {', '.join(FORMATS)}"
+    )
+
+
+def _from_zero(batch: Batch) -> Batch:
+    entries = []
+    for part in batch.entries:
+        if isinstance(part.coordinates, np.ndarray):
+            if not part.coordinates.all():
+                record = int(records_of(part)[first(part.coordinates == 0)])
+                message = "with the option one_based an index is 1 or more, got 0; drop the option"
+                raise invalid(batch.place(record), message)
+            part = replace(part, coordinates=part.coordinates - np.uint64(1))
+        entries.append(part)
+    return replace(batch, entries=tuple(entries))

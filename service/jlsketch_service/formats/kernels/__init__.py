@@ -1,0 +1,1 @@
+"""Compiled loops over bytes. Only `compiled` imports them, and only on demand."""

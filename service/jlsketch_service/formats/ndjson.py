@@ -1,0 +1,62 @@
+"""One JSON record a line."""
+
+import codecs
+from array import array
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jlsketch_service.batch import Batch
+from jlsketch_service.formats import compiled
+from jlsketch_service.formats.batches import join_batches
+from jlsketch_service.formats.checks import Kind, line_too_long
+from jlsketch_service.formats.documents import load_document
+from jlsketch_service.formats.records import parse_records
+from jlsketch_service.formats.scanning import scan_lines
+from jlsketch_service.limits import Limits
+
+_EXACT_STEP = 2**18  # After a line that the scanner leaves, this much goes to the exact reader.
+
+
+def parse_ndjson(data: bytes, kind: Kind, limits: Limits, first_line: int = 1) -> Batch:
+    """One record a non-blank line. An error names the first bad line, in `details["line"]`."""
+    position = len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0
+    line = first_line
+    parts = []
+    scans = kind in ("updates", "stream")
+    while position < len(data):
+        if scans and compiled.pays_for(len(data) - position):
+            batch, position, line = scan_lines(data, position, line, limits)
+            if batch is None:
+                scans = False
+            else:
+                parts.append(batch)
+        stop = data.find(b"\n", position + _EXACT_STEP) + 1 or len(data)
+        if position < stop:
+            parts.append(parse_lines(data[position:stop], kind, limits, line))
+            line += data.count(b"\n", position, stop)
+            position = stop
+    return join_batches(parts, kind)
+
+
+def parse_lines(
+    data: bytes,
+    kind: Kind,
+    limits: Limits,
+    first_line: int,
+    adapt: Callable[[Any, int], Any] | None = None,
+) -> Batch:
+    """The exact reader. `adapt` may rewrite each record, given with its line number."""
+    lines = array("q")
+
+    def records() -> Iterator[Any]:
+        for line, text in enumerate(data.split(b"\n"), first_line):
+            if len(text) > limits.max_line_bytes:
+                raise line_too_long(line, limits)
+            # Files joined by `cat` have a byte-order mark wherever one of them began.
+            text = text.removeprefix(codecs.BOM_UTF8)
+            if text.strip(b" \t\r"):
+                lines.append(line)
+                record = load_document(text, limits, line)
+                yield record if adapt is None else adapt(record, line)
+
+    return parse_records(records(), kind, lambda record: f"line {lines[record]}", limits)
