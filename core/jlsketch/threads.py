@@ -44,14 +44,17 @@ def set_thread_count(count: int) -> None:
     _count, _pool = count, _new_pool(count)
 
 
-def run_chunks(work: Callable[[int, int], None], n: int, min_chunk: int) -> None:
+def run_chunks(
+    work: Callable[[int, int], None], n: int, min_chunk: int, max_threads: int | None = None
+) -> None:
     """Call `work(start, stop)` on disjoint ranges that cover `range(n)`, and wait for them all.
 
     Ranges hold at least `min_chunk` items where `n` allows. The caller takes whatever the pool
     does not, so concurrent and nested calls cannot deadlock.
     """
-    chunks = min(n // max(min_chunk, 1), _count * CHUNKS_PER_THREAD)
-    if chunks <= 1 or _count == 1:
+    threads = min(_count, max_threads or _count)
+    chunks = min(n // max(min_chunk, 1), threads * CHUNKS_PER_THREAD)
+    if chunks <= 1 or threads == 1:
         if n > 0:
             work(0, n)
         return
@@ -67,7 +70,7 @@ def run_chunks(work: Callable[[int, int], None], n: int, min_chunk: int) -> None
 
     helpers: list[Future[None]] = []
     with suppress(RuntimeError):  # The pool takes no work while the interpreter shuts down.
-        for _ in range(min(chunks, _count) - 1):
+        for _ in range(min(chunks, threads) - 1):
             helpers.append(_pool.submit(drain))
     try:
         drain()

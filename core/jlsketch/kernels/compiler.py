@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,3 +53,10 @@ def helper(function: Function) -> Function:
     """Compile a small function that only kernels call, into each of its callers."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(function, error_model="numpy", _nrt=False, **options))
+
+
+def frozen(array: Any, dtype: Any = None) -> Any:
+    """A read-only C-order view, so that writable and read-only input share one compilation."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.setflags(write=False)
+    return view

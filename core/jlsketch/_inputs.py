@@ -1,0 +1,155 @@
+"""What users pass to `embed` and `embed_features`, checked and cut into runs of updates."""
+
+import numbers
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jlsketch.errors import InvalidInput
+from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.stages.locator import pack_names
+from jlsketch.stages.pipeline import RUN_UPDATES, Pipeline, cut_runs
+
+_SLAB = 2**18  # Entries taken at a time from a matrix that is not stored by rows.
+_NAMES_AT_ONCE = 2**16
+
+Document = Mapping[Any, float] | Iterable[str | int]
+
+
+def result_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind not in "biuf":
+        raise InvalidInput(f"vectors must hold real numbers, got dtype {dtype}")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def as_dense(vectors: Any) -> Floats:
+    if isinstance(vectors, np.ma.MaskedArray) and np.ma.is_masked(vectors):
+        raise InvalidInput("vectors must have no missing values, got a masked array; fill it")
+    try:
+        return np.asarray(vectors)
+    except ValueError:
+        raise InvalidInput("vectors must all have one length, got ragged rows") from None
+
+
+def check_shape(shape: tuple[int, ...], input_dim: int | None) -> None:
+    if len(shape) not in (1, 2):
+        raise InvalidInput(f"give one vector or a matrix with a vector a row, got shape {shape}")
+    if input_dim is not None and shape[-1] != input_dim:
+        raise InvalidInput(f"vectors must have input_dim {input_dim} coordinates, got {shape[-1]}")
+
+
+def not_finite(sketches: Floats, vectors: Any = None) -> InvalidInput:
+    """The error for the first sketch that is not finite. Any bad value leads to such a sketch."""
+    row = next(i for i, sketch in enumerate(sketches) if not np.isfinite(sketch).all())
+    values = np.zeros(0) if vectors is None else vectors[row : row + 1]
+    values = values if isinstance(values, np.ndarray) else values.data
+    if len(bad := values[~np.isfinite(values)]):
+        return InvalidInput(f"values must be finite, got {bad[0]} in row {row}", row=row)
+    return InvalidInput(
+        f"values must be finite and their sums must fit {sketches.dtype}, but not in row {row}; "
+        "remove NaN and infinity, or scale the row down",
+        row=row,
+    )
+
+
+def _points(pipeline: Pipeline, indices: Integers) -> Words:
+    if indices.min(initial=0) < 0:
+        raise InvalidInput(f"an index must not be negative, got {indices.min()}")
+    return pipeline.locator.indices(indices.astype(np.uint64))
+
+
+def add_sparse(pipeline: Pipeline, sums: Floats, matrix: Any) -> None:
+    """Add the rows of a 2-D SciPy sparse matrix, without a copy if it is CSR, CSC or COO."""
+    if matrix.format not in ("csr", "csc", "coo"):
+        matrix = matrix.tocsr()
+    if matrix.format != "coo":
+        starts, count = matrix.indptr, min(len(matrix.indices), len(matrix.data))
+        if starts[0] != 0 or starts[-1] > count or (starts[1:] < starts[:-1]).any():
+            raise InvalidInput(f"indptr must rise from 0 to at most {count}; rebuild the matrix")
+    if matrix.format == "csr":
+        _add_by_rows(pipeline, sums, matrix)
+        return
+    for start in range(0, matrix.nnz, _SLAB):
+        span = slice(start, min(start + _SLAB, matrix.nnz))
+        if matrix.format == "coo":
+            rows, columns = matrix.row[span], matrix.col[span]
+        else:
+            rows, columns = matrix.indices[span], _owners(matrix.indptr, span)
+        pipeline.accumulate(sums, rows, _points(pipeline, columns), matrix.data[span])
+
+
+def _owners(starts: Integers, span: slice) -> Integers:
+    """For each entry in the span, the compressed row or column that it belongs to."""
+    ends = np.array([span.start, span.stop - 1], starts.dtype)
+    first, last = np.searchsorted(starts, ends, side="right") - 1
+    counts = np.diff(np.clip(starts[first : last + 2], span.start, span.stop))
+    return np.repeat(np.arange(first, last + 1, dtype=starts.dtype), counts)
+
+
+def _add_by_rows(pipeline: Pipeline, sums: Floats, matrix: Any) -> None:
+    edges = matrix.indptr[cut_runs(matrix.indptr)].tolist()
+
+    def work(first: int, last: int) -> None:
+        for start, stop in pairwise(edges[first : last + 1]):
+            for piece in range(start, stop, 2 * RUN_UPDATES):
+                span = slice(piece, min(piece + 2 * RUN_UPDATES, stop))
+                points = _points(pipeline, matrix.indices[span])
+                pipeline.add(sums, _owners(matrix.indptr, span), points, matrix.data[span])
+
+    pipeline.share_runs(work, len(edges) - 1)
+
+
+def _name(feature: Any, row: int) -> bytes:
+    try:
+        if isinstance(feature, str):
+            return feature.encode()
+        if isinstance(feature, numbers.Integral) and not isinstance(feature, bool):
+            return str(int(feature)).encode()
+    except ValueError:  # A lone surrogate, or an integer too long to print.
+        pass
+    shown = reprlib.repr(feature) if isinstance(feature, str) else type(feature).__name__
+    raise InvalidInput(
+        f"a feature must be Unicode text or an integer, got {shown} in document {row}", row=row
+    )
+
+
+def _weight(value: Any, row: int) -> float:
+    if type(value) is float:
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InvalidInput(
+            f"a value must be a number, got {reprlib.repr(value)} in document {row}", row=row
+        )
+    try:
+        return float(value)
+    except OverflowError:
+        return float("inf")
+
+
+def _feature_slabs(documents: Iterable[Document]) -> Iterator[tuple[Any, Any, Any]]:
+    rows, names, values = slab = [], [], []  # type: ignore[var-annotated]
+    for row, document in enumerate(documents):
+        if isinstance(document, str | bytes) or not isinstance(document, Iterable):
+            raise InvalidInput(
+                f"a document must be a dict of values or a list of features, got "
+                f"{reprlib.repr(document)} as document {row}; split text into words first",
+                row=row,
+            )
+        items = getattr(document, "items", None)
+        for feature, value in items() if items else ((feature, 1.0) for feature in document):
+            rows.append(row)
+            names.append(_name(feature, row))
+            values.append(_weight(value, row))
+            if len(names) == _NAMES_AT_ONCE:
+                yield slab
+                rows, names, values = slab = [], [], []
+    yield slab
+
+
+def add_documents(pipeline: Pipeline, sums: Floats, documents: Iterable[Document]) -> None:
+    for rows, names, values in _feature_slabs(documents):
+        points = pipeline.locator.features(*pack_names(names))
+        pipeline.accumulate(sums, np.array(rows, np.int32), points, np.array(values))

@@ -1,0 +1,74 @@
+"""The chance that `sparse` misses on its hardest inputs: a few heavy coordinates that collide.
+
+The error that h equal coordinates cause has an exact law on a lattice. A size can be lucky with
+that lattice, so the heavy coordinates are also tried with a diffuse rest, which blurs it.
+"""
+
+import math
+from collections import Counter
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+HEAVY_COUNTS = (2, 3, 4)
+HEAVY_SHARES = np.array([0.4, 0.55, 0.7, 0.8, 0.87, 0.93, 0.97, 0.999])[:, None]
+
+Law = NDArray[np.float64]  # Chances of the integers from -n to n.
+
+
+@cache
+def _ways(count: int) -> Counter[tuple[int, int]]:
+    """Partitions of signed coordinates into rows, by (rows used, sum of products within rows)."""
+    if count == 0:
+        return Counter({(0, 0): 1})
+    ways: Counter[tuple[int, int]] = Counter()
+    for size in range(1, count + 1):  # Of the row that holds the first coordinate.
+        for plus in range(size + 1):
+            products = ((2 * plus - size) ** 2 - size) // 2
+            choices = math.comb(count - 1, size - 1) * math.comb(size, plus)
+            for (rows, rest), others in _ways(count - size).items():
+                ways[rows + 1, rest + products] += choices * others
+    return ways
+
+
+def _block_law(count: int, rows: float) -> Law:
+    pairs = math.comb(count, 2)
+    law = np.zeros(2 * pairs + 1)
+    for (used, products), ways in _ways(count).items():
+        placings = math.prod(max(rows - taken, 0) for taken in range(used))
+        law[pairs + products] += ways * placings
+    total: float = law.sum()
+    return law / total
+
+
+def _sum_law(law: Law, terms: int, reach: int) -> Law:
+    """The law of a sum, within ±`reach`. Direct convolution keeps tiny chances accurate."""
+
+    def add(a: Law, b: Law) -> Law:
+        total = np.convolve(a, b)
+        excess = max(len(total) // 2 - reach, 0)
+        return total[excess : len(total) - excess]
+
+    total = law
+    for bit in bin(terms)[3:]:
+        total = add(total, total)
+        if bit == "1":
+            total = add(total, law)
+    return total
+
+
+def heavy_miss(blocks: int, rows: float, eps: float) -> float:
+    """The worst chance of a miss with `blocks` blocks of `rows` rows."""
+    worst = 0.0
+    noise = np.sqrt(2 * (1 - HEAVY_SHARES**2) / (blocks * rows))
+    for count in HEAVY_COUNTS:
+        step = 2 / (blocks * count)
+        spread = math.sqrt(blocks * math.comb(count, 2) / rows)
+        reach = math.ceil(1.5 * eps * (2 + eps) / step + 4 * spread) + count**2
+        law = _sum_law(_block_law(count, rows), blocks, reach)
+        errors = HEAVY_SHARES * step * (np.arange(len(law)) - len(law) // 2)
+        below, above = -eps * (2 - eps) - errors, errors - eps * (2 + eps)
+        worst = max(worst, float(((ndtr(below / noise) + ndtr(above / noise)) @ law).max()))
+    return worst
