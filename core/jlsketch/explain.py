@@ -38,30 +38,39 @@ class Columns(Promise, Protocol):
     ) -> None: ...
 
 
-def coordinates(t: Columns, sketch: ArrayLike, points: Points, scale: float = 1.0) -> Estimates:
-    """Estimate the vector behind `sketch * scale` at each point.
+def coordinates(
+    t: Columns,
+    sketch: ArrayLike,
+    points: Points,
+    scale: float = 1.0,
+    minus: ArrayLike | None = None,
+) -> Estimates:
+    """Estimate, at each point, the vector whose sketch is `(sketch - minus) * scale`.
 
-    Points come from the transform's `locate_indices` or `locate_features`.
+    Points come from the transform's `locate_indices` or `locate_features`. Given both sides of a
+    difference, the intervals also allow for the rounding that each has suffered.
     """
     if t.norm == "l1":
         raise UnsupportedMetric(
             f"method {t.method!r} keeps distances but not coordinates, so it cannot explain "
             "a difference; use another method, such as 'sparse'"
         )
-    given = as_sketches(t, sketch, "the sketch", ndim=1)
-    sums = given.astype(np.float64) * (scale / t.scale)  # Integer counts stay whole.
-    length = lengths(sums[None]).item() * t.scale
-    if t.guarantee == "exact":
-        values = _products(t, sums, points)[0]
-        stored = rounding(t, given) * np.abs(values)
+    first = as_sketches(t, sketch, "the sketch", ndim=1)
+    second = np.zeros_like(first) if minus is None else as_sketches(t, minus, "minus", ndim=1)
+    sides, blur = np.array([first, second], np.float64), rounding(t, first, second) * scale
+    if t.method == "identity":  # Its points are the indices themselves.
+        sides = sides[:, points]
+        values, stored = (sides[0] - sides[1]) * scale, blur * np.abs(sides).sum(axis=0)
         return Estimates(values, values - stored, values + stored, 1.0, t.guarantee)
+    sums = (sides[0] - sides[1]) * (scale / t.scale)  # Unscaled counts stay whole.
+    length = lengths(sums[None]).item() * t.scale
     if t.count_sketch_blocks:
         found = _by_median(t, t.count_sketch_blocks, sums, length, points)
     elif t.guarantee == "conditional":
         found = _by_variance(t, sums, length, points)
     else:
         found = _by_product(t, sums, length, points)
-    slack = rounding(t, given) * length
+    slack = blur * lengths(sides).sum()
     low, high = np.minimum(found.low, found.values), np.maximum(found.high, found.values)
     return found._replace(low=low - slack, high=high + slack)
 

@@ -23,7 +23,7 @@ NEARLY_PARALLEL = 2.0**-7  # Below this, 1 - cos has lost digits that a differen
 PARALLEL = 2.0**-100  # Below this, it is only the rounding of the two unit vectors.
 TINY = 2.0**-400  # The squares of smaller lengths may have underflowed.
 LIFT = 2.0**600  # Brings those back into range, exactly.
-EMBEDDING_ULPS = 16  # Allowance for the rounding inside a transform, relative to a sketch's length.
+EMBEDDING_ULPS = 32  # Allowance for the rounding inside a transform, relative to a sketch's length.
 
 
 class Promise(Protocol):
