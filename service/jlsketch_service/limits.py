@@ -24,4 +24,7 @@ class Limits:
     memory_budget: int = _limit(0, "Bytes for sketches and keys. 0: three quarters of the memory.")
     max_queued_writes: int = _limit(4096, "Writes that may wait for the log at once.")
     max_queued_bytes: int = _limit(256 * MIB, "Bytes of request bodies in progress at once.")
+    checkpoint_bytes: int = _limit(
+        256 * MIB, "Log bytes that a collection gathers before a checkpoint."
+    )
     body_timeout: int = _limit(60, "Seconds to send a body; for an import, the longest pause.")

@@ -1,0 +1,165 @@
+"""A running collection: writes go to its log, a task folds the log, and reads see the fold."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+
+from jlsketch.errors import JLSketchError
+from jlsketch_service.errors import DamagedData, Unavailable
+from jlsketch_service.store.budget import Budget
+from jlsketch_service.store.catalog import Definition
+from jlsketch_service.store.change import Change
+from jlsketch_service.store.committer import Committer, Write
+from jlsketch_service.store.gate import Gate
+from jlsketch_service.store.ledger import Answer, Outcome
+from jlsketch_service.store.log import Item, Log
+from jlsketch_service.store.record import Once, commit_id_of
+from jlsketch_service.store.replica import Replica
+from jlsketch_service.store.view import View
+from jlsketch_service.store.workers import COMMITS, QUERIES, Result
+
+CHECKPOINT_RETRY_SECONDS = 5
+
+logger = logging.getLogger("jlsketch.store")
+
+
+class Collection:
+    def __init__(self, definition: Definition, replica: Replica, log: Log, budget: Budget) -> None:
+        self.definition = definition
+        self.transform = replica.transform
+        self.replica = replica
+        self.log = log
+        self.gate = Gate(replica.progress.position)
+        self.checkpoints = 0
+        self._budget = budget
+        self._committer = Committer(log, replica, budget)
+        self._bytes = 0
+        self._is_whole = (
+            True  # False while a record is half applied, when no checkpoint may be made.
+        )
+        self._next_checkpoint = 0.0
+        self._account()
+        self._folding = asyncio.create_task(self._fold())
+
+    async def write(self, write: Write, *, spool: bool = False) -> Answer:
+        """Apply a write whole, once and durably, or raise."""
+        self.gate.check()
+        outcome = await self._committer.submit(write, spool=spool)
+        if isinstance(outcome, Exception):
+            return await self._unless_repeated(write.once, outcome)
+        return outcome
+
+    async def read_then_write(self, query: Callable[[View], Change], once: Once) -> Answer:
+        """Write the one change that a query makes of the current state."""
+        try:
+            change = await self.read(query)
+        except JLSketchError as error:
+            return await self._unless_repeated(once, error)
+        return await self.write(Write(lambda: (1, [change]), change.size, once))
+
+    async def read(self, query: Callable[[View], Result]) -> Result:
+        """Run a query in a worker thread, on a state that has every acknowledged write."""
+        async with self.current():
+            return await QUERIES.run(query, self.replica.table)
+
+    async def committed(self, stream_id: str) -> int:
+        async with self.current():
+            return await QUERIES.run(self.replica.ledger.committed, stream_id)
+
+    @contextlib.asynccontextmanager
+    async def current(self) -> AsyncIterator[None]:
+        """Holds this node's replica still, at or past every acknowledged write."""
+        horizon = await self.log.horizon()
+        pin = self.gate.pin()
+        try:
+            await self.gate.enter(pin, at_least=horizon)
+            yield
+        finally:
+            self.gate.leave(pin)
+
+    async def close(self, reason: JLSketchError, *, save: bool) -> None:
+        """Stop, and answer all who wait or come with `reason`."""
+        self._fail(reason)
+        self._folding.cancel()
+        await asyncio.wait([self._folding])
+        await self._committer.drain()
+        if save and self._is_whole:
+            await self.checkpoint()
+        await self.log.close()
+        self._budget.adjust(-self._bytes)
+        self._bytes = 0
+
+    async def checkpoint(self) -> None:
+        """Only between steps of the fold. A failure loses nothing, as the log stays."""
+        replica = self.replica
+        if replica.saved_position == replica.progress.position:
+            return
+        try:
+            await COMMITS.run(replica.save)
+            self.checkpoints += 1
+            await self.log.checkpointed(replica.progress)
+        except JLSketchError as error:
+            self._next_checkpoint = time.monotonic() + CHECKPOINT_RETRY_SECONDS
+            logger.warning("checkpoint of %s failed: %s", self.definition.name, error)
+
+    async def _unless_repeated(self, once: Once, error: Exception) -> Answer:
+        """A repeat gets its first answer, even if it would be refused as a new request."""
+        outcome: Outcome | Exception | None = None
+        if once.idempotency_key is not None and not isinstance(error, Unavailable):
+            ledger, progress = self.replica.ledger, self.replica.progress
+            async with self.current():
+                outcome = await QUERIES.run(ledger.earlier_outcome, once, progress.clock)
+        if isinstance(outcome, dict):
+            return outcome
+        raise outcome or error
+
+    async def _fold(self) -> None:
+        name = self.definition.name
+        try:
+            async with contextlib.aclosing(self.log.follow(self.replica.progress)) as log:
+                async for items in log:
+                    await self._fold_items(items)
+                    is_due = self.replica.checkpoint_is_due(self._budget.limits.checkpoint_bytes)
+                    if is_due and time.monotonic() >= self._next_checkpoint:
+                        await self.checkpoint()
+        except DamagedData as error:
+            logger.error("collection %s is damaged: %s", name, error)
+            self._fail(DamagedData(f"collection {name!r} is damaged: {error}"))
+        except JLSketchError as error:
+            self._fail(error)
+        except Exception as error:
+            logger.exception("collection %s has stopped", name)
+            self._fail(Unavailable(f"collection {name!r} stopped ({error!r}); restart the server"))
+
+    async def _fold_items(self, items: list[Item]) -> None:
+        while items:
+            position = await self.gate.clearance(items[-1].position)
+            step = [item for item in items if item.position <= position]
+            del items[: len(step)]
+            settled = await COMMITS.run(self._apply, step)
+            self._account()
+            self.gate.arrive(position)
+            for commit_id, outcomes in settled:
+                self._committer.settle(commit_id, outcomes)
+
+    def _apply(self, items: list[Item]) -> list[tuple[bytes, list[Outcome]]]:
+        settled = []
+        self._is_whole = False
+        for item in items:
+            outcomes = self.replica.apply(item)
+            if (record := item.record) is not None:
+                settled.append((commit_id_of(record), outcomes))
+                record.close()
+        self._is_whole = True
+        return settled
+
+    def _account(self) -> None:
+        table = self.replica.table
+        before, self._bytes = self._bytes, len(table) * table.bytes_per_key
+        self._budget.adjust(self._bytes - before)
+
+    def _fail(self, error: JLSketchError) -> None:
+        self.gate.fail(error)
+        self._committer.fail(error)

@@ -1,0 +1,82 @@
+"""The default store: one process, with catalog, log and checkpoints in one SQLite file."""
+
+import logging
+from typing import IO
+
+from jlsketch_service.errors import DamagedData
+from jlsketch_service.limits import Limits
+from jlsketch_service.store.catalog import Definition, unknown_collection
+from jlsketch_service.store.collection import Collection
+from jlsketch_service.store.database import Database
+from jlsketch_service.store.shard import Shard
+from jlsketch_service.store.sqlite_log import SQLiteLog
+from jlsketch_service.store.store import Store
+from jlsketch_service.store.workers import COMMITS, REQUESTS
+
+logger = logging.getLogger("jlsketch.store")
+
+
+class EmbeddedStore(Store):
+    def __init__(self, database: Database, limits: Limits) -> None:
+        super().__init__(database, limits, Shard())
+        self._numbers = self._catalog.numbers()
+        self._unreadable: dict[str, str] = {}
+
+    async def start(self) -> None:
+        for name, number in self._numbers.items():
+            try:
+                collection = await self._open(self._catalog.definition(number), number)
+                async with collection.current():
+                    pass
+            except DamagedData as error:
+                if name not in self.collections:
+                    self._unreadable[name] = f"collection {name!r} is damaged: {error}"
+                    logger.error("%s", self._unreadable[name])
+
+    async def check_ready(self) -> None:
+        """Once started, it always is."""
+
+    def damaged(self) -> list[str]:
+        return sorted([*super().damaged(), *self._unreadable])
+
+    async def names(self) -> list[str]:
+        return sorted(self._numbers)
+
+    async def get(self, name: str) -> Collection:
+        if name in self._unreadable:
+            raise DamagedData(self._unreadable[name])
+        if name not in self.collections:
+            raise unknown_collection(name)
+        self.collections[name].gate.check()
+        return self.collections[name]
+
+    async def delete(self, name: str) -> None:
+        async with self._changing:
+            if name not in self._numbers:
+                raise unknown_collection(name)
+            await COMMITS.run(self._catalog.remove, self._numbers[name])
+            del self._numbers[name]
+            self._unreadable.pop(name, None)
+            if collection := self.collections.pop(name, None):
+                await collection.close(unknown_collection(name), save=False)
+
+    async def backup(self) -> IO[bytes]:
+        return await REQUESTS.run(self.database.backup)
+
+    async def _add(self, definition: Definition) -> bool:
+        async with self._changing:
+            if definition.name in self._numbers:
+                return False
+            self._check_room(definition, len(self._numbers))
+            number = await COMMITS.run(self._catalog.add, definition)
+            await self._open(definition, number)
+            self._numbers[definition.name] = number
+            return True
+
+    async def _open(self, definition: Definition, number: int) -> Collection:
+        replica = await self._load(definition, number)
+        log = await COMMITS.run(SQLiteLog, self.database, number)
+        collection = self.collections[definition.name] = Collection(
+            definition, replica, log, self.budget
+        )
+        return collection

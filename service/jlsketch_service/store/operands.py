@@ -1,0 +1,87 @@
+"""An OPERAND is a key, a weighted sum of keys, or a vector. Each resolves to one sketch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jlsketch import Transform
+from jlsketch.errors import InvalidInput
+from jlsketch_service import formats
+from jlsketch_service.errors import TooLarge
+from jlsketch_service.limits import Limits
+from jlsketch_service.store.checkpoint import PAGE_BYTES
+from jlsketch_service.store.sketching import to_sums
+from jlsketch_service.store.view import View, fetch_all
+
+
+class Operands:
+    """Checks and sketches its operands when made, so that only look-ups hold up the writers."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        items: Sequence[Any],
+        place: Callable[[int], str],
+        limits: Limits,
+    ) -> None:
+        check_result_size(len(items) * transform.output_dim, "the operands' sketches", limits)
+        self._sums = np.zeros((len(items), transform.output_dim))
+        self._terms: list[tuple[int, str, float]] = []
+        slots = []
+        for slot, item in enumerate(items):
+            if isinstance(item, dict) and "combine" not in item:
+                slots.append(slot)
+            else:
+                weights = _weights(item, place(slot), limits)
+                self._terms += [(slot, key, weight) for key, weight in weights.items()]
+        if slots:
+            vectors = [items[slot] for slot in slots]
+            batch = formats.parse_vectors(vectors, lambda i: place(slots[i]), limits)
+            self._sums[slots] = to_sums(transform, batch)
+
+    def take_weight(self, key: str) -> float:
+        """Leave a key out of the sum, and return the weight that it had."""
+        weight = sum(weight for _, name, weight in self._terms if name == key)
+        self._terms = [(i, name, 0.0 if name == key else w) for i, name, w in self._terms]
+        return weight
+
+    def resolve(self, view: View) -> NDArray[np.float64]:
+        """The unscaled sketch of each operand."""
+        sums = self._sums.copy()
+        step = max(1, PAGE_BYTES // (8 * sums.shape[1]))
+        for start in range(0, len(self._terms), step):
+            slots, keys, weights = zip(*self._terms[start : start + step], strict=True)
+            weighted = fetch_all(view, keys) * np.array(weights)[:, None]
+            distinct, firsts = np.unique(slots, return_index=True)
+            sums[distinct] += np.add.reduceat(weighted, firsts)
+        return sums
+
+
+def check_result_size(count: int, what: str, limits: Limits) -> None:
+    if count > limits.max_result_values:
+        raise TooLarge(
+            f"{what} would take {count} numbers, but the limit is {limits.max_result_values} "
+            "(--max-result-values); ask for less at a time"
+        )
+
+
+def _weights(item: Any, place: str, limits: Limits) -> dict[str, float]:
+    if isinstance(item, str):
+        return {formats.check_key(item, place, limits): 1.0}
+    if not isinstance(item, dict):
+        raise InvalidInput(
+            f'{place} must be a key as text, a vector or {{"combine": ...}}, got {item!r:.60}'
+        )
+    if unknown := item.keys() - {"combine"}:
+        raise InvalidInput(f"{place}: 'combine' stands alone, but came with {min(unknown)!r:.60}")
+    if not isinstance(item["combine"], dict) or not item["combine"]:
+        raise InvalidInput(
+            f"{place}.combine must map one or more keys to weights, got {item['combine']!r:.60}"
+        )
+    place += ".combine"
+    return {
+        formats.check_key(key, place, limits): formats.check_value(weight, f"{place}[{key!r:.60}]")
+        for key, weight in item["combine"].items()
+    }

@@ -1,0 +1,32 @@
+"""The threads that keep kernels, parsing and disk access off the event loop."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, TypeVarTuple
+
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
+
+
+class Workers:
+    def __init__(self, name: str, count: int) -> None:
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix=name)
+
+    async def run(self, work: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        future = asyncio.get_running_loop().run_in_executor(self._pool, work, *arguments)
+        try:
+            return await asyncio.shield(future)
+        except asyncio.CancelledError:
+            # A thread cannot be stopped, so the caller must hold on to its pins and files.
+            await asyncio.wait([future])
+            raise
+
+
+THREADS = max(4, os.cpu_count() or 1)
+
+# Separate pools: a flood of requests must not hold up the commits that would let them finish.
+REQUESTS = Workers("request", THREADS)
+QUERIES = Workers("query", THREADS)
+COMMITS = Workers("commit", 2 * THREADS)
