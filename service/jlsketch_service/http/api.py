@@ -1,0 +1,110 @@
+"""The route table. Every route passes through one wrapper: access, errors, metrics, the log."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import compile_path
+
+from jlsketch_service.http.access import Needs
+from jlsketch_service.http.call import JSON, Call, Service, json_response
+from jlsketch_service.http.problems import problem_response
+from jlsketch_service.http.requests import NoOptions
+
+C = "/v1/collections/{name}"
+
+Handler = Callable[[Call], Awaitable[Any]]
+Content = Mapping[str, Any]
+"""For each media type, a model, or an OpenAPI media object."""
+
+logger = logging.getLogger("jlsketch.access")
+
+
+class _AnyText(PathConvertor):
+    regex = r"[\s\S]+"  # Starlette's own `path` stops at a newline.
+
+
+register_url_convertor("text", _AnyText())
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    needs: Needs
+    handler: Handler
+    answers: Mapping[int, Content]
+    body: Content
+    options: type[BaseModel]
+    idempotent: bool
+    """Whether it takes an `Idempotency-Key`."""
+
+
+class Api:
+    def __init__(self, *parts: "Api") -> None:
+        self.routes: list[Route] = [route for part in parts for route in part.routes]
+
+    def route(
+        self,
+        line: str,
+        needs: Needs,
+        answer: type[BaseModel] | Mapping[int, Content],
+        body: type[BaseModel] | Content | None = None,
+        options: type[BaseModel] = NoOptions,
+        idempotent: bool = False,
+    ) -> Callable[[Handler], Handler]:
+        """Declares a handler for a line such as "GET /healthz". A bare model stands for JSON."""
+        method, path = line.split()
+        answers = {200: {JSON: answer}} if isinstance(answer, type) else answer
+        content = {JSON: body} if isinstance(body, type) else body or {}
+
+        def register(handler: Handler) -> Handler:
+            self.routes.append(
+                Route(method, path, needs, handler, answers, content, options, idempotent)
+            )
+            return handler
+
+        return register
+
+    def install(self, app: FastAPI, service: Service) -> None:
+        for route in self.routes:
+            app.add_api_route(route.path, _endpoint(route, service), methods=[route.method])
+
+    def methods_at(self, path: str) -> set[str]:
+        return {r.method for r in self.routes if compile_path(r.path)[0].match(path)}
+
+
+def _endpoint(route: Route, service: Service) -> Callable[[Request], Awaitable[Response]]:
+    handler = route.handler
+
+    async def endpoint(request: Request) -> Response:
+        start = time.perf_counter()
+        call = Call(request, service)
+        try:
+            service.guard.check(request.headers, route.needs)
+            if route.options is NoOptions and route.needs is not Needs.NOTHING:
+                call.options(NoOptions)
+            answer = await handler(call)
+            response = answer if isinstance(answer, Response) else json_response(answer)
+        except Exception as error:
+            response = problem_response(error)
+        finally:
+            call.share.resize(0)
+        response.raw_headers.append((b"x-content-type-options", b"nosniff"))
+        seconds, status = time.perf_counter() - start, response.status_code
+        service.metrics.observe(handler.__name__, status, seconds)
+        if service.access_log:
+            # The route and the collection only: a path or a query can hold users' keys.
+            facts = {"route": handler.__name__, "status": status, "seconds": round(seconds, 6)}
+            facts["collection"] = request.path_params.get("name")
+            logger.info("request", extra={"facts": facts})
+        return response
+
+    return endpoint

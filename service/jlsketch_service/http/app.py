@@ -1,0 +1,25 @@
+"""Puts the routes, the console and the API's own documentation together."""
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+
+from jlsketch_service.http import console, openapi
+from jlsketch_service.http.call import Service
+from jlsketch_service.http.problems import no_such_route
+from jlsketch_service.http.routes import API
+
+
+def make_app(service: Service) -> FastAPI:
+    app: FastAPI = FastAPIOffline(
+        title="jlsketch",
+        redoc_url=None,
+        redirect_slashes=False,
+        swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
+        exception_handlers={404: no_such_route, 405: no_such_route},
+    )
+    document = openapi.document(API)
+    app.openapi = lambda: document  # type: ignore[method-assign]
+    app.state.api = API
+    API.install(app, service)
+    console.install(app)
+    return app

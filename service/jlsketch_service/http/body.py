@@ -1,0 +1,124 @@
+"""Reads request bodies within the limits on size, time and total memory."""
+
+import asyncio
+import zlib
+from collections.abc import AsyncGenerator, Iterator
+
+from starlette.requests import ClientDisconnect, Request
+
+from jlsketch_service.errors import (
+    BodyTimeout,
+    Busy,
+    MalformedInput,
+    TooLarge,
+    UnsupportedMediaType,
+)
+
+_INFLATE_BYTES = 2**19  # About a millisecond of work, so that it can stay on the event loop.
+_FREE_BYTES = 2**16  # Small requests pass while large ones fill the allowance.
+
+
+class Allowance:
+    """The bytes of request bodies that the server holds at once."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.used = 0
+
+
+class Share:
+    """One request's part of the allowance."""
+
+    def __init__(self, allowance: Allowance) -> None:
+        self._allowance = allowance
+        self._size = 0
+
+    def try_resize(self, size: int) -> bool:
+        allowance = self._allowance
+        others = allowance.used - self._size
+        if size > max(self._size, _FREE_BYTES) and others and others + size > allowance.capacity:
+            return False
+        allowance.used, self._size = others + size, size
+        return True
+
+    def resize(self, size: int) -> None:
+        if not self.try_resize(size):
+            raise Busy(
+                f"the server holds {self._allowance.used} bytes of other requests "
+                "(--max-queued-bytes); try again shortly"
+            )
+
+
+class _Gunzip:
+    def __init__(self) -> None:
+        self._member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        is_full = False
+        while data or is_full:
+            if self._member.eof:
+                self._member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+            try:
+                piece = self._member.decompress(data, _INFLATE_BYTES)
+            except zlib.error as error:
+                raise MalformedInput(f"the body is not valid gzip: {error}") from None
+            data = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
+            is_full = len(piece) == _INFLATE_BYTES and not self._member.eof
+            yield piece
+
+    def finish(self) -> None:
+        if not self._member.eof:
+            raise MalformedInput("the gzip body is cut short")
+
+
+async def chunks(request: Request) -> AsyncGenerator[bytes]:
+    """The body as it arrives, decompressed."""
+    encoding = request.headers.get("content-encoding", "identity").strip().lower()
+    if encoding not in ("identity", "gzip", "x-gzip"):
+        raise UnsupportedMediaType(f"Content-Encoding must be gzip or absent, got {encoding!r:.60}")
+    gunzip = None if encoding == "identity" else _Gunzip()
+    more = True
+    while more:
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        data, more = message.get("body", b""), message.get("more_body", False)
+        if gunzip is None:
+            yield data
+            continue
+        for piece in gunzip.feed(data):
+            yield piece
+            await asyncio.sleep(0)
+    if gunzip is not None:
+        gunzip.finish()
+
+
+def check_declared_length(request: Request, most: int, flag: str) -> None:
+    check_length(int(request.headers.get("content-length", 0)), most, flag)
+
+
+def check_length(length: int, most: int, flag: str) -> None:
+    if length > most:
+        raise TooLarge(
+            f"a request body may hold {most} bytes ({flag}), but this one has {length} or more; "
+            "send it in smaller requests"
+        )
+
+
+def too_slow(seconds: int) -> BodyTimeout:
+    return BodyTimeout(f"the body did not arrive within {seconds} seconds (--body-timeout)")
+
+
+async def read_whole(request: Request, share: Share, most: int, seconds: int) -> bytes:
+    check_declared_length(request, most, "--max-body-bytes")
+    pieces, size = [], 0
+    try:
+        async with asyncio.timeout(seconds):
+            async for piece in chunks(request):
+                size += len(piece)
+                check_length(size, most, "--max-body-bytes")
+                share.resize(size)
+                pieces.append(piece)
+    except TimeoutError:
+        raise too_slow(seconds) from None
+    return b"".join(pieces)

@@ -1,0 +1,54 @@
+"""Any failure becomes an RFC 9457 problem document."""
+
+import logging
+
+import orjson
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from jlsketch.errors import JLSketchError
+from jlsketch_service.errors import (
+    MalformedInput,
+    MethodNotAllowed,
+    NotFound,
+    OutOfSpace,
+    to_problem,
+)
+
+PROBLEM = "application/problem+json"
+_HEADERS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    408: {"Connection": "close"},
+    429: {"Retry-After": "1"},
+    503: {"Retry-After": "1"},
+}
+
+logger = logging.getLogger("jlsketch.http")
+
+
+def problem_response(error: Exception) -> Response:
+    if isinstance(error, ClientDisconnect):
+        error = MalformedInput("the connection closed before the body was complete")
+    elif isinstance(error, MemoryError):
+        error = OutOfSpace("the server has no memory left for this request; send a smaller one")
+    elif not isinstance(error, JLSketchError):
+        logger.error("a request failed", exc_info=error)
+        error = JLSketchError("the server failed unexpectedly; its log has the cause")
+    problem = to_problem(error)
+    problem["detail"] = problem["detail"].encode(errors="backslashreplace").decode()
+    data = orjson.dumps(problem, option=orjson.OPT_SERIALIZE_NUMPY)
+    return Response(data, problem["status"], _HEADERS.get(problem["status"]), PROBLEM)
+
+
+async def no_such_route(request: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    path = request.scope["path"]
+    if error.status_code != 405:
+        return problem_response(NotFound(f"there is no route {path!r:.200}; /docs lists them"))
+    allowed = ", ".join(sorted(request.app.state.api.methods_at(path))) or "GET"
+    response = problem_response(
+        MethodNotAllowed(f"{path!r:.200} takes {allowed}, not {request.method}")
+    )
+    response.headers["Allow"] = allowed
+    return response

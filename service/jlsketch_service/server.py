@@ -1,0 +1,126 @@
+"""The life of a server process: open the store, serve, drain, checkpoint."""
+
+import asyncio
+import contextlib
+import gc
+import importlib.util
+import logging
+import signal
+import socket
+import ssl
+from collections.abc import Iterator
+
+import uvicorn
+from uvicorn.loops.auto import auto_loop_factory
+
+import jlsketch
+from jlsketch.errors import JLSketchError
+from jlsketch_service import formats, table
+from jlsketch_service.http.access import Guard
+from jlsketch_service.http.app import make_app
+from jlsketch_service.http.body import Allowance
+from jlsketch_service.http.call import Service
+from jlsketch_service.http.metrics import Metrics
+from jlsketch_service.logs import log_as_json
+from jlsketch_service.settings import Settings
+from jlsketch_service.store.database import Database
+from jlsketch_service.store.embedded import EmbeddedStore
+from jlsketch_service.store.store import Store
+from jlsketch_service.store.workers import COMMITS
+
+logger = logging.getLogger("jlsketch.server")
+
+
+def run(settings: Settings) -> None:
+    """Serve until SIGTERM or SIGINT."""
+    log_as_json(settings.log_level)
+    with _bind(settings) as listener, asyncio.Runner(loop_factory=auto_loop_factory()) as runner:
+        store = runner.run(_open_store(settings))
+        try:
+            limits, guard = settings.limits, Guard(settings.access)
+            allowance = Allowance(limits.max_queued_bytes)
+            service = Service(store, limits, guard, allowance, Metrics(store), settings.access_log)
+            server = _Server(_configure(settings, service), service.draining)
+            runner.run(_serve(server, store, listener))
+        finally:
+            runner.run(store.close())
+    logger.info("stopped")
+
+
+async def _open_store(settings: Settings) -> Store:
+    if settings.cluster is None:
+        return EmbeddedStore(Database(settings.data_dir), settings.limits)
+    if importlib.util.find_spec("nats") is None:
+        raise JLSketchError("--nats needs the nats-py package; install jlsketch's `cluster` extra")
+    from jlsketch_service.cluster.store import ClusterStore
+
+    return await ClusterStore.join(settings.cluster, settings.data_dir, settings.limits)
+
+
+def _bind(settings: Settings) -> socket.socket:
+    """Bound early, so that a taken port is reported at once. It listens when all is ready."""
+    try:
+        family, kind, protocol, _, address = socket.getaddrinfo(
+            settings.host, settings.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
+        )[0]
+        listener = socket.socket(family, kind, protocol)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except OSError as error:
+        raise JLSketchError(
+            f"cannot listen on {settings.host} port {settings.port}: {error.strerror}"
+        ) from None
+    return listener
+
+
+def _configure(settings: Settings, service: Service) -> uvicorn.Config:
+    config = uvicorn.Config(
+        make_app(service),
+        host=settings.host,
+        port=settings.port,
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        timeout_keep_alive=75,  # Longer than clients keep an idle connection, so they close first.
+        timeout_graceful_shutdown=settings.drain_seconds,
+        ssl_certfile=settings.ssl_certfile,
+        ssl_keyfile=settings.ssl_keyfile,
+        ssl_keyfile_password=settings.ssl_keyfile_password,
+    )
+    try:
+        config.load()
+    except ssl.SSLError as error:
+        raise JLSketchError(f"cannot load the TLS certificate and key: {error}") from None
+    return config
+
+
+async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) -> None:
+    logger.info("loading the kernels; the first start on a machine compiles them")
+    for part in (jlsketch, formats, table):
+        await COMMITS.run(part.warm_up)
+    await store.start()
+    gc.freeze()  # Or each full collection would walk all of Numba's objects, and stall requests.
+    host, port = listener.getsockname()[:2]
+    scheme = "https" if server.config.ssl else "http"
+    logger.info("serving on %s://%s:%d", scheme, f"[{host}]" if ":" in host else host, port)
+    await server.serve([listener])
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, draining: asyncio.Event) -> None:
+        super().__init__(config)
+        self._draining = draining
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._draining.set()  # Open streams commit what they have, and end.
+        await super().shutdown(sockets)
+
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        # uvicorn would raise the signal again after draining, before the last checkpoint.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self.handle_exit)
+        yield
