@@ -1,0 +1,137 @@
+"""The connection to NATS, and the patience that its passing faults need."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Generic, Self, TypeVar
+
+import nats.errors
+from nats.aio.client import Client
+from nats.js.errors import APIError, NotFoundError
+
+from jlsketch_service.errors import OutOfSpace, Unavailable
+from jlsketch_service.settings import Cluster
+
+REQUEST_SECONDS = 2
+PATIENCE_SECONDS = 25  # Outlasts a leader election, which takes up to about ten.
+_HEADER_ROOM = 1024
+_MOST_PART_BYTES = 2**22
+_STORAGE_FULL = (10023, 10028, 10047, 10077)
+_TRANSIENT = (nats.errors.Error, TimeoutError, OSError)
+
+Result = TypeVar("Result")
+
+logger = logging.getLogger("jlsketch.cluster")
+
+
+class Connection:
+    def __init__(self, settings: Cluster) -> None:
+        self.name = settings.name
+        self.client = Client()
+        self.jetstream = self.client.jetstream(timeout=REQUEST_SECONDS)
+        self._last_error: Exception | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    @classmethod
+    async def open(cls, settings: Cluster) -> Self:
+        self = cls(settings)
+        try:
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await self.client.connect(
+                    list(settings.urls),
+                    name=f"{settings.name} shard {settings.shard}",
+                    error_cb=self._note_error,
+                    max_reconnect_attempts=-1,
+                    reconnect_time_wait=1,
+                    ping_interval=1,
+                    max_outstanding_pings=3,
+                    tls=_tls_context(settings),
+                    user=settings.user,
+                    password=settings.password,
+                    token=settings.token,
+                    user_credentials=settings.credentials and str(settings.credentials),
+                )
+        except _TRANSIENT as error:
+            raise Unavailable(f"cannot connect to NATS: {self._last_error or error!r}") from None
+        return self
+
+    @property
+    def part_bytes(self) -> int:
+        """How much one message can carry."""
+        return min(self.client.max_payload, _MOST_PART_BYTES) - _HEADER_ROOM
+
+    async def persist(self, purpose: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
+        """Repeat a request, which must be safe to repeat, until JetStream gives a real answer."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while True:
+            try:
+                return await attempt()
+            except _TRANSIENT as error:
+                if isinstance(error, APIError):
+                    if error.err_code in _STORAGE_FULL:
+                        raise OutOfSpace(
+                            f"JetStream cannot {purpose}: {error.description}"
+                        ) from None
+                    if isinstance(error, NotFoundError) or error.code == 400:
+                        raise
+                if time.monotonic() > deadline:
+                    raise Unavailable(f"JetStream did not {purpose} in time ({error})") from None
+            await asyncio.sleep(0.1)
+
+    def spawn(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
+        """Run a task that ends, at the latest, with the connection."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._reap)
+        return task
+
+    async def stop_tasks(self) -> None:
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=1)
+
+    async def close(self) -> None:
+        await self.stop_tasks()
+        with contextlib.suppress(*_TRANSIENT):
+            await asyncio.wait_for(self.client.close(), REQUEST_SECONDS)
+
+    def _reap(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            logger.warning("%s failed: %r", task.get_coro().__qualname__, error)  # type: ignore[union-attr]
+
+    async def _note_error(self, error: Exception) -> None:
+        if repr(error) != repr(self._last_error):
+            logger.warning("NATS: %r", error)
+        self._last_error = error
+
+
+class Fresh(Generic[Result]):
+    """Callers share a request, but only one that is sent after they came."""
+
+    def __init__(self, request: Callable[[], Awaitable[Result]]) -> None:
+        self._request = request
+        self._turn = asyncio.Lock()
+        self._next: asyncio.Task[Result] | None = None
+
+    async def __call__(self) -> Result:
+        self._next = self._next or asyncio.create_task(self._send())
+        return await asyncio.shield(self._next)
+
+    async def _send(self) -> Result:
+        async with self._turn:
+            self._next = None
+            return await self._request()
+
+
+def _tls_context(settings: Cluster) -> ssl.SSLContext | None:
+    if not (settings.tls_ca or settings.tls_cert):
+        return None
+    context = ssl.create_default_context(cafile=settings.tls_ca)
+    if settings.tls_cert:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key)
+    return context
