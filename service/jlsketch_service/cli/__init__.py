@@ -10,10 +10,28 @@ from typing import NoReturn
 import click
 
 from jlsketch.errors import JLSketchError
-from jlsketch_service.cli.terminal import remark
+from jlsketch_service.cli.terminal import Terminated, remark
 
 _COMMANDS = {
     "serve": "serve:serve",
+    "demo": "demo:demo",
+    "plan": "collections:plan",
+    "create": "collections:create",
+    "list": "collections:list_collections",
+    "info": "collections:info",
+    "drop": "collections:drop",
+    "ingest": "ingest:ingest",
+    "merge": "keys:merge",
+    "keys": "keys:keys",
+    "delete": "keys:delete",
+    "distance": "queries:distance",
+    "distances": "queries:distances",
+    "search": "queries:search",
+    "explain": "queries:explain",
+    "embed": "embed:embed",
+    "export": "transfer:export",
+    "import": "transfer:import_",
+    "backup": "transfer:backup",
 }
 
 
@@ -35,12 +53,8 @@ class _Commands(click.Group):
             _fail("interrupted", 128 + signal.SIGINT, interrupt)
 
 
-class _Terminated(BaseException):
-    """SIGTERM, raised so that temporary files and child processes are cleaned up."""
-
-
 def _terminate(*_: object) -> NoReturn:
-    raise _Terminated
+    raise Terminated
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -49,7 +63,9 @@ def _terminate(*_: object) -> NoReturn:
 def jlsketch(context: click.Context) -> None:
     """Distances and neighbours from small streaming sketches, with intervals that hold."""
     if context.invoked_subcommand != "serve":  # The server drains by itself.
-        signal.signal(signal.SIGTERM, _terminate)
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+                signal.signal(number, _terminate)
 
 
 def main() -> NoReturn:
@@ -66,7 +82,7 @@ def main() -> NoReturn:
         _fail(f"{' '.join(error.format_message().split())} See `{command} --help`.", 2, error)
     except (click.Abort, KeyboardInterrupt) as error:
         _fail("interrupted", 128 + signal.SIGINT, error)
-    except _Terminated as error:
+    except Terminated as error:
         _fail("terminated", 128 + signal.SIGTERM, error)
     except Exception as error:
         if os.environ.get("JLSKETCH_TRACEBACK"):

@@ -1,4 +1,4 @@
-"""Prints results. Users' text passes through `harmless`, so it cannot steer the terminal."""
+"""The terminal's side of a command. Users' text is printed through `harmless`."""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -7,6 +7,10 @@ from typing import Any
 import click
 
 Cell = str | int | float
+
+
+class Terminated(BaseException):
+    """SIGTERM or SIGHUP, raised so that temporary files and child processes are cleaned up."""
 
 
 def harmless(text: str) -> str:

@@ -1,0 +1,29 @@
+"""A progress bar for reading a file, shown only on a terminal."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from jlsketch_service.client.reading import is_file
+
+
+@contextmanager
+def progress_bar(path: str) -> Iterator[Callable[[int, int], None]]:
+    """Gives a function that takes the records done and the bytes read so far."""
+    total = os.path.getsize(path) if is_file(path) else None
+    started = time.monotonic()
+    with tqdm(total=total, unit="B", unit_scale=True, leave=False, disable=None) as bar:
+
+        def show(records: int, position: int) -> None:
+            nonlocal started
+            if not records:  # Still passing over what an earlier run sent.
+                started = time.monotonic()
+            rate = tqdm.format_sizeof(records / max(time.monotonic() - started, 1e-3))
+            text = f"{records:,} records, {rate} records/s" if records else "checking earlier runs"
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(position - bar.n)
+
+        yield show

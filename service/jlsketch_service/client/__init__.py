@@ -1,0 +1,30 @@
+"""The Python client; see docs/client.md. Only the names listed here are public."""
+
+from jlsketch.metrics import Estimate, Estimates
+from jlsketch_service.client.collection import Collection
+from jlsketch_service.client.results import (
+    CollectionInfo,
+    Coordinate,
+    Ingested,
+    Neighbour,
+    PlanInfo,
+    Ranking,
+    Sketch,
+)
+from jlsketch_service.client.resuming import InputChanged
+from jlsketch_service.client.service import Client
+
+__all__ = [
+    "Client",
+    "Collection",
+    "CollectionInfo",
+    "Coordinate",
+    "Estimate",
+    "Estimates",
+    "Ingested",
+    "InputChanged",
+    "Neighbour",
+    "PlanInfo",
+    "Ranking",
+    "Sketch",
+]

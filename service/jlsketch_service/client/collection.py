@@ -1,0 +1,16 @@
+"""`Collection`: the handle that `Client.create` and `Client.collection` return."""
+
+from jlsketch_service.client.queries import Queries
+from jlsketch_service.client.writes import Writes
+
+
+class Collection(Queries, Writes):
+    """One sketch for each key, all made by one transform.
+
+    An operand of a query is a key, `{"combine": {key: weight, ...}}`, or a vector. A vector is an
+    array, a SciPy sparse row, a dict of features, a list of names to count, or a `Sketch`.
+
+    A write that is larger than one request is applied a request at a time. If it fails, the error's
+    `details` has `applied` and `idempotency_key`. Repeat the call with that key within 24 hours,
+    and nothing counts twice.
+    """

@@ -1,0 +1,241 @@
+"""Arrays, sparse matrices, tables and Python records to checked batches.
+
+Data that is in memory is checked whole before its first batch is handed on, so that a bad value
+near its end changes nothing. An iterator is checked as it is read.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import replace
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jlsketch.errors import InvalidInput
+from jlsketch_service import formats
+from jlsketch_service.batch import MAX_SKETCH_VALUE, MAX_VALUE, Batch, Rows
+from jlsketch_service.client.operands import as_record, as_vector, is_sparse, plain
+from jlsketch_service.client.results import Sketch
+from jlsketch_service.formats.checks import check_dense_length, check_numbers, numbered
+from jlsketch_service.formats.columns import as_floats
+from jlsketch_service.formats.files.matrices import sparse_batch
+from jlsketch_service.formats.ipc import TableReader
+from jlsketch_service.formats.options import ReadOptions
+from jlsketch_service.formats.tables import keyed_batch
+from jlsketch_service.limits import Limits
+
+# The server's limits are its own to enforce.
+NO_LIMITS = Limits(max_body_bytes=2**40, max_key_bytes=2**20, max_dense_dim=2**31 - 1)
+_DENSE_NUMBERS = 2**22
+_TABLE_ROWS = 2**20
+_RECORDS = {"updates": 2**16, "embed": 2**10}
+
+
+def update_batches(data: Any, columns: Mapping[str, Any]) -> Iterable[Batch]:
+    """`columns` has, by role, the name of a column of `data`, or without `data` the values."""
+    if data is None:
+        return _from_columns(columns)
+    if _is_table(data):
+        if not all(isinstance(name, str) for name in columns.values()):
+            raise InvalidInput("beside a table, key, feature, index and value name its columns")
+        names: dict[str, Any] = {f"{role}_column": name for role, name in columns.items()}
+        return _from_table(data, "updates", ReadOptions(**names))
+    if columns:
+        raise InvalidInput(f"{min(columns)}= goes with a table or stands alone, got both")
+    if isinstance(data, Mapping):
+        return _from_columns(data)
+    if isinstance(data, str | bytes) or not isinstance(data, Iterable) or is_sparse(data):
+        raise InvalidInput(
+            f"updates are a table, columns or records, got {type(data).__name__}; "
+            "use add_vectors for a matrix, and ingest for a file"
+        )
+    return _from_records(data, as_record, "updates")
+
+
+def vector_batches(vectors: Any, keys: Any) -> Iterable[Batch]:
+    """Vectors with their keys: given apart, or as a column, or as those of a dict."""
+    if _is_table(vectors) and (keys is None or isinstance(keys, str)):
+        return _table_vectors(vectors, ReadOptions(key_column=keys), needs_keys=True)
+    if keys is None:
+        if not isinstance(vectors, Mapping):
+            raise _no_keys()
+        vectors, keys = list(vectors.values()), list(vectors)
+    elif isinstance(keys, str):
+        vectors, keys = [vectors], [keys]
+    names = [
+        formats.check_key(plain(key), f"keys[{row}]", NO_LIMITS)
+        for row, key in enumerate(keys.to_pylist() if hasattr(keys, "to_pylist") else keys)
+    ]
+    if isinstance(vectors, Iterator):
+        vectors = list(vectors)
+    batches = unkeyed_batches(vectors)
+    size = batches.size if isinstance(batches, _Matrix) else sum(b.size for b in batches)
+    if size != len(names):
+        raise InvalidInput(f"each vector needs one key, got {size} and {len(names)} of them")
+    return _with_keys(batches, names)
+
+
+def unkeyed_batches(vectors: Any) -> Iterable[Batch]:
+    if isinstance(vectors, Batch):
+        return [vectors]
+    if isinstance(vectors, Sketch):
+        return _Matrix(np.asarray(vectors.values), vectors.fingerprint)
+    if is_sparse(vectors):
+        return _from_sparse(vectors)
+    if isinstance(vectors, pa.Array | pa.ChunkedArray):
+        vectors = pa.table({"dense": vectors})
+    if _is_table(vectors):
+        return list(_table_vectors(vectors, ReadOptions(), needs_keys=False))
+    if isinstance(vectors, Mapping | str | bytes) or not isinstance(vectors, Iterable):
+        raise InvalidInput(
+            f"give a matrix or a list of vectors, got {type(vectors).__name__}; "
+            "put a lone vector in a list"
+        )
+    if hasattr(vectors, "__array__") and np.asarray(vectors).dtype != object:
+        return _Matrix(np.asanyarray(vectors), None)
+    return _from_records(vectors, as_vector, "embed")
+
+
+def _no_keys() -> InvalidInput:
+    return InvalidInput(
+        "vectors need keys: pass keys=, a dict from key to vector, or a table with a column 'key'"
+    )
+
+
+def _with_keys(batches: Iterable[Batch], keys: list[str]) -> Iterator[Batch]:
+    start = 0
+    for batch in batches:
+        distinct: dict[str, int] = {}
+        own = keys[start : start + batch.size]
+        codes = np.array([distinct.setdefault(key, len(distinct)) for key in own], np.int32)
+        yield replace(batch, keys=list(distinct), key_codes=codes)
+        start += batch.size
+
+
+class _Matrix:
+    """Dense rows. They are checked at once, and converted a batch at a time."""
+
+    def __init__(self, matrix: np.ndarray[Any, Any], fingerprint: str | None) -> None:
+        if np.ma.is_masked(matrix):
+            raise InvalidInput("vectors must have no missing values, got a masked array; fill it")
+        if matrix.dtype.kind not in "biuf" or matrix.ndim not in (1, 2):
+            raise InvalidInput(
+                "a matrix holds real numbers with a vector a row, "
+                f"got {matrix.dtype} of shape {matrix.shape}"
+            )
+        self._matrix, self._fingerprint = np.atleast_2d(np.asarray(matrix)), fingerprint
+        self.size, width = self._matrix.shape
+        check_dense_length(width, "the matrix", NO_LIMITS)
+        bound = MAX_VALUE if fingerprint is None else MAX_SKETCH_VALUE
+        check_numbers(self._matrix, lambda i: f"row {i // width}, column {i % width}", bound)
+
+    def __iter__(self) -> Iterator[Batch]:
+        step = max(1, _DENSE_NUMBERS // self._matrix.shape[1])
+        for start in range(0, self.size, step):
+            block = as_floats(self._matrix[start : start + step])
+            rows = Rows(block, np.arange(len(block), dtype=np.int32), self._fingerprint)
+            batch = keyed_batch(None, len(block), numbered("row", start), NO_LIMITS)
+            yield replace(batch, rows=(rows,), is_vector=np.ones(len(block), np.bool_))
+
+
+def _from_sparse(matrix: Any) -> list[Batch]:
+    if matrix.dtype.kind not in "biuf" or matrix.ndim > 2:
+        raise InvalidInput(
+            f"a sparse matrix holds real numbers in rows, got {matrix.dtype} of {matrix.shape}"
+        )
+    rows = (matrix.reshape((1, -1)) if matrix.ndim == 1 else matrix).tocsr()
+    offsets = rows.indptr.astype(np.int64)
+    indices = rows.indices[: offsets[-1]].astype(np.uint64)
+    values = rows.data[: offsets[-1]].astype(np.float64, copy=False)
+    return [sparse_batch(offsets, indices, values, numbered("row", 0), NO_LIMITS)]
+
+
+def _is_table(data: Any) -> bool:
+    is_column = isinstance(data, pa.ChunkedArray) or len(getattr(data, "shape", (0, 0))) == 1
+    return hasattr(data, "__arrow_c_stream__") and not is_column
+
+
+def _table_vectors(table: Any, options: ReadOptions, needs_keys: bool) -> Iterable[Batch]:
+    def checked(batch: Batch) -> Batch:
+        if batch.is_vector is None:
+            raise InvalidInput("this table has a column 'feature' or 'index'; send it with update")
+        if needs_keys and not batch.keys:
+            raise _no_keys()
+        return batch
+
+    return map(checked, _from_table(table, None, options))
+
+
+def _from_table(table: Any, kind: formats.Kind | None, options: ReadOptions) -> Iterable[Batch]:
+    if hasattr(table, "iloc"):
+        # A named index is a column that its owner has set aside; any other only counts rows.
+        is_named = all(name is not None for name in table.index.names)
+        has_key = "key" in table.index.names or options.key_column in table.index.names
+        try:
+            table = pa.Table.from_pandas(table, preserve_index=is_named and has_key)
+        except (pa.ArrowException, OverflowError, ValueError) as error:
+            reason = "; ".join(map(str, error.args))
+            raise InvalidInput(f"a column must hold one type: {reason}") from None
+    stream = pa.RecordBatchReader.from_stream(table)
+    reader = TableReader(stream.schema, kind, options, NO_LIMITS)
+
+    def batches() -> Iterator[Batch]:
+        row = 0
+        for parts in _gathered(stream):
+            if batch := reader.read(parts, numbered("row", row)):
+                row += batch.size
+                yield batch
+
+    return list(batches()) if isinstance(table, Sized) else batches()
+
+
+def _gathered(stream: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
+    """Cuts long record batches and joins short ones, since each batch is a commit."""
+    parts, size = [], 0
+    for whole in stream:
+        for start in range(0, whole.num_rows, _TABLE_ROWS):
+            parts.append(whole.slice(start, _TABLE_ROWS))
+            size += parts[-1].nbytes
+            if size >= _DENSE_NUMBERS:
+                yield parts
+                parts, size = [], 0
+    yield parts
+
+
+def _from_columns(columns: Mapping[str, Any]) -> Iterable[Batch]:
+    lengths = {
+        name: len(column)
+        for name, column in columns.items()
+        if isinstance(column, Sized) and not isinstance(column, str | bytes)
+    }
+    if len(set(lengths.values())) > 1:
+        raise InvalidInput(f"the columns must have one length, got {lengths}")
+    if not lengths:
+        return _from_records([columns], as_record, "updates")
+    size = max(lengths.values())
+    try:
+        arrays = {
+            name: column if name in lengths else pa.repeat(column, size)
+            for name, column in columns.items()
+        }
+        table = pa.table(arrays)
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
+        # Mixed types, or indices beyond int64. Records take these, or name the row that is wrong.
+        cells = (column if name in lengths else [column] * size for name, column in columns.items())
+        records = [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+        return _from_records(records, as_record, "updates")
+    return _from_table(table, "updates", ReadOptions())
+
+
+def _from_records(
+    items: Iterable[Any], convert: Callable[[Any], Any], kind: formats.Kind
+) -> Iterable[Batch]:
+    def batches() -> Iterator[Batch]:
+        records, step = map(convert, items), _RECORDS[kind]
+        for start in count(0, step):
+            if not (some := list(islice(records, step))):
+                return
+            yield formats.parse_records(some, kind, numbered("row", start), NO_LIMITS)
+
+    return list(batches()) if isinstance(items, Sized) else batches()

@@ -1,0 +1,68 @@
+"""Sketching on the user's machine, with the server's own code. Importing this loads Numba."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jlsketch import Transform
+from jlsketch_service import formats
+from jlsketch_service.batch import Batch, Rows
+from jlsketch_service.client.inputs import NO_LIMITS
+from jlsketch_service.client.splitting import pieces_within
+from jlsketch_service.store.sketching import to_change, to_sketches, to_sums
+
+_SKETCH_BYTES_AT_ONCE = 2**27
+
+Floats = NDArray[np.floating[Any]]
+
+
+def fold_into(sums: Floats, rows: NDArray[np.int32], t: Transform, batch: Batch, mode: str) -> None:
+    """Apply a batch to unscaled sums, as a collection would. `rows` has each key's row."""
+    change = to_change(t, batch, mode, NO_LIMITS)
+    if change.keep is not None:
+        sums[rows[change.keep == 0]] = 0
+    if summands := change.summands:
+        sums[rows[summands.codes]] += summands.sums
+    if increments := change.increments:
+        t.accumulate(sums, rows[increments.codes], increments.points, increments.values)
+
+
+def bounded_pieces(t: Transform, batch: Batch) -> Iterator[Batch]:
+    """Pieces whose sketches fit in memory, even where they are far longer than the records."""
+
+    def weigh(piece: Batch) -> int:
+        sketches = max(len(piece.keys), sum(len(rows.records) for rows in piece.rows))
+        return sketches * t.plan.bytes_per_key
+
+    return pieces_within(batch, weigh, lambda: _SKETCH_BYTES_AT_ONCE)
+
+
+def sketch_by_key(t: Transform, batch: Batch, mode: str) -> Batch:
+    """One sketch for each key of a batch of only updates or only vectors."""
+    size = len(batch.keys)
+    codes = np.arange(size, dtype=np.int32)
+    sums = np.zeros((size, t.output_dim), t.dtype)
+    fold_into(sums, codes, t, batch, mode)
+    rows = Rows(to_sketches(t, sums), codes, t.fingerprint)
+
+    def place(code: int) -> str:
+        return batch.place(int((batch.key_codes == code).argmax()))
+
+    return Batch(size, batch.keys, codes, place, rows=(rows,), is_vector=np.ones(size, np.bool_))
+
+
+def sketch_each(t: Transform, batch: Batch) -> Floats:
+    return to_sketches(t, to_sums(t, batch))
+
+
+def sketch_operands(t: Transform, operands: Sequence[Any]) -> list[Any]:
+    """The operands, with each vector replaced by its sketch."""
+    slots = [i for i, one in enumerate(operands) if isinstance(one, dict) and "combine" not in one]
+    vectors = [operands[slot] for slot in slots]
+    batch = formats.parse_vectors(vectors, lambda i: f"operand {slots[i]}", NO_LIMITS)
+    sketched = list(operands)
+    for slot, sketch in zip(slots, sketch_each(t, batch), strict=True):
+        sketched[slot] = {"sketch": sketch.tolist(), "fingerprint": t.fingerprint}
+    return sketched
