@@ -10,8 +10,9 @@ import numpy as np
 
 from jlsketch.errors import InvalidInput
 from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.updates import scale_and_check
 from jlsketch.stages.locator import pack_names
-from jlsketch.stages.pipeline import RUN_UPDATES, Pipeline, cut_runs
+from jlsketch.stages.pipeline import RUN_UPDATES, Pipeline, as_updates, pieces
 
 _SLAB = 2**18  # Entries taken at a time from a matrix that is not stored by rows.
 _NAMES_AT_ONCE = 2**16
@@ -61,8 +62,8 @@ def _points(pipeline: Pipeline, indices: Integers) -> Words:
     return pipeline.locator.indices(indices.astype(np.uint64))
 
 
-def add_sparse(pipeline: Pipeline, sums: Floats, matrix: Any) -> None:
-    """Add the rows of a 2-D SciPy sparse matrix, without a copy if it is CSR, CSC or COO."""
+def embed_sparse(pipeline: Pipeline, matrix: Any, out: Floats, scale: float) -> bool:
+    """`Pipeline.apply` for a 2-D SciPy matrix, not copied if CSR, CSC or COO. `out` is zeros."""
     if matrix.format not in ("csr", "csc", "coo"):
         matrix = matrix.tocsr()
     if matrix.format != "coo":
@@ -70,15 +71,15 @@ def add_sparse(pipeline: Pipeline, sums: Floats, matrix: Any) -> None:
         if starts[0] != 0 or starts[-1] > count or (starts[1:] < starts[:-1]).any():
             raise InvalidInput(f"indptr must rise from 0 to at most {count}; rebuild the matrix")
     if matrix.format == "csr":
-        _add_by_rows(pipeline, sums, matrix)
-        return
+        return _embed_by_rows(pipeline, matrix, out, scale)
     for start in range(0, matrix.nnz, _SLAB):
         span = slice(start, min(start + _SLAB, matrix.nnz))
         if matrix.format == "coo":
             rows, columns = matrix.row[span], matrix.col[span]
         else:
             rows, columns = matrix.indices[span], _owners(matrix.indptr, span)
-        pipeline.accumulate(sums, rows, _points(pipeline, columns), matrix.data[span])
+        pipeline.accumulate(out, rows, _points(pipeline, columns), matrix.data[span])
+    return bool(scale_and_check(out.reshape(-1), scale))
 
 
 def _owners(starts: Integers, span: slice) -> Integers:
@@ -89,17 +90,21 @@ def _owners(starts: Integers, span: slice) -> Integers:
     return np.repeat(np.arange(first, last + 1, dtype=starts.dtype), counts)
 
 
-def _add_by_rows(pipeline: Pipeline, sums: Floats, matrix: Any) -> None:
-    edges = matrix.indptr[cut_runs(matrix.indptr)].tolist()
+def _embed_by_rows(pipeline: Pipeline, matrix: Any, out: Floats, scale: float) -> bool:
+    starts = matrix.indptr
+    marks = np.arange(0, starts[-1], RUN_UPDATES).astype(starts.dtype)
+    cuts = sorted({0, *np.searchsorted(starts, marks).tolist(), len(out)})
+    finite = []
 
     def work(first: int, last: int) -> None:
-        for start, stop in pairwise(edges[first : last + 1]):
-            for piece in range(start, stop, 2 * RUN_UPDATES):
-                span = slice(piece, min(piece + 2 * RUN_UPDATES, stop))
+        for top, bottom in pairwise(cuts[first : last + 1]):
+            for span in pieces([int(starts[top]), int(starts[bottom])]):
                 points = _points(pipeline, matrix.indices[span])
-                pipeline.add(sums, _owners(matrix.indptr, span), points, matrix.data[span])
+                pipeline.add(out, as_updates(_owners(starts, span), points, matrix.data[span]))
+            finite.append(scale_and_check(out[top:bottom].reshape(-1), scale))
 
-    pipeline.share_runs(work, len(edges) - 1)
+    pipeline.share_runs(work, len(cuts) - 1)
+    return all(finite)
 
 
 def _name(feature: Any, row: int) -> bytes:

@@ -93,7 +93,7 @@ class Transform:
         """Sketch each document, a dict of values or a list of names to count, in `dtype`."""
         if isinstance(documents, Mapping | str) or not isinstance(documents, Iterable):
             raise InvalidInput(
-                f"give a list of documents, got {type(documents).__name__}; put a lone one in a list"
+                f"give a list of documents, got {type(documents).__name__}; wrap a lone one in []"
             )
         documents = list(documents)
         sums = np.zeros((len(documents), self.output_dim), self.dtype)
@@ -186,8 +186,7 @@ class Transform:
         shape, dtype = (matrix.shape[0], self.output_dim), _inputs.result_dtype(vectors.dtype)
         if is_sparse:
             out = np.zeros(shape, dtype)
-            _inputs.add_sparse(self._pipeline, out, matrix)
-            finite = scale_and_check(out.reshape(-1), scale)
+            finite = _inputs.embed_sparse(self._pipeline, matrix, out, scale)
         else:
             out = np.empty(shape, dtype)
             finite = self._pipeline.apply(matrix, out, scale)

@@ -9,7 +9,9 @@ from jlsketch.kernels.vectors import high_product
 u64 = np.uint64  # Numba turns a mix of signed and unsigned words into floats, so cast every one.
 
 PRIME = 2**61 - 1
-TILE = 256  # Points hashed side by side: 4 KiB of points and values.
+TILE = 256  # Points hashed side by side, few enough to stay in L1.
+
+Products = tuple[np.uint64, np.uint64, np.uint64]
 
 KEY_BYTES, DERIVED_BYTES = 8, 32
 _SECOND_TABLE = KEY_BYTES * 256 * DERIVED_BYTES // 8
@@ -36,27 +38,39 @@ def multiply_add(a: np.uint64, b: np.uint64, c: np.uint64) -> np.uint64:
 
 
 @helper
-def _horner_step(total: np.uint64, x: np.uint64, coefficient: np.uint64) -> np.uint64:
-    """A word congruent to `total * x + coefficient`, from 32-bit products, which vectorise."""
-    total = _fold(total)
-    low_bits = u64(2**31 - 1)
-    a0, a1 = total & low_bits, total >> u64(31)
-    x0, x1 = x & low_bits, (x >> u64(31)) & u64(2**30 - 1)
-    middle = a0 * x1 + a1 * x0
-    wrapped = (middle >> u64(30)) + ((middle & u64(2**30 - 1)) << u64(31))
-    return a0 * x0 + a1 * (x1 + x1) + wrapped + coefficient
+def _products(a: np.uint64, b: np.uint64) -> Products:
+    """The factors of 1, 2^31 and 2^62 in `a * b`. Products of 32-bit halves vectorise."""
+    low_bits, high_bits = u64(2**31 - 1), u64(2**30 - 1)
+    a0, a1 = a & low_bits, a >> u64(31)
+    b0, b1 = b & low_bits, (b >> u64(31)) & high_bits
+    return a0 * b0, a0 * b1 + a1 * b0, a1 * b1
+
+
+@helper
+def _join(low: np.uint64, middle: np.uint64, high: np.uint64) -> np.uint64:
+    """A congruent word. The sum of two products and one element only just fits in it."""
+    return low + high + high + (middle >> u64(30)) + ((middle & u64(2**30 - 1)) << u64(31))
 
 
 @kernel(no_cpython_wrapper=True, _nrt=False)
-def polynomial_tile(coefficients: Words, points: Words, values: Words) -> None:
-    """Evaluate a polynomial, highest power first, with an even number of coefficients."""
-    first, second = coefficients[0], coefficients[1]
+def square_tile(points: Words, squares: Words) -> None:
     for i in range(len(points)):
-        values[i] = _horner_step(first, points[i], second)
+        low, middle, high = _products(points[i] & u64(PRIME), points[i])
+        squares[i] = reduced(_join(low, middle, high))
+
+
+@kernel(no_cpython_wrapper=True, _nrt=False)
+def polynomial_tile(coefficients: Words, points: Words, squares: Words, values: Words) -> None:
+    """Horner's rule, two terms to a reduction. Coefficients are even in number, highest first."""
+    odd, even = coefficients[0] & u64(PRIME), coefficients[1]
+    for i in range(len(points)):
+        low, middle, high = _products(odd, points[i])
+        values[i] = _join(low, middle, high) + even
     for pair in range(1, len(coefficients) // 2):
-        first, second = coefficients[2 * pair], coefficients[2 * pair + 1]
+        odd, even = coefficients[2 * pair] & u64(PRIME), coefficients[2 * pair + 1]
         for i in range(len(points)):
-            values[i] = _horner_step(_horner_step(values[i], points[i], first), points[i], second)
+            a, b = _products(_fold(values[i]), squares[i]), _products(odd, points[i])
+            values[i] = _join(a[0] + b[0], a[1] + b[1], a[2] + b[2]) + even
     for i in range(len(points)):
         values[i] = reduced(values[i])
 
@@ -80,8 +94,11 @@ def tabulation_tile(tables: Words, points: Words, values: Words) -> None:
 
 @kernel
 def polynomial(coefficients: Words, points: Words, values: Words) -> None:
+    squares = np.empty(TILE, np.uint64)
     for start in range(0, len(points), TILE):
-        polynomial_tile(coefficients, points[start : start + TILE], values[start : start + TILE])
+        tile = points[start : start + TILE]
+        square_tile(tile, squares)
+        polynomial_tile(coefficients, tile, squares, values[start : start + TILE])
 
 
 @kernel

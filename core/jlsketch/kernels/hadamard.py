@@ -15,7 +15,6 @@ from jlsketch.kernels.vectors import (
 
 MIN_LENGTH = 64  # One tile of float32.
 BLOCK_BYTES = 16384  # Half of L1, so that the early passes stay there.
-LINE_BYTES = 2 * VECTOR_BYTES
 
 
 @kernel(no_cpython_wrapper=True, _nrt=False)

@@ -8,22 +8,32 @@ where sign 1 means minus.
 import numpy as np
 
 from jlsketch.kernels.compiler import helper, kernel
-from jlsketch.kernels.field import TABULATION_WORDS, TILE, polynomial_tile, tabulation_tile, u64
+from jlsketch.kernels.field import (
+    TABULATION_WORDS,
+    TILE,
+    polynomial_tile,
+    square_tile,
+    tabulation_tile,
+    u64,
+)
 from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.vectors import LINE_BYTES, prefetch
 
 _PADDED_TILE = TILE + 16  # Keeps one column's cells out of a single cache set.
+_LOOKAHEAD = 64  # Updates between fetching a row and using it.
 
 
 @kernel(no_cpython_wrapper=True, _nrt=False)
-def _cells_tile(keys: Words, layout: Words, points: Words, hashes: Words, cells: Integers) -> None:
-    low_half = u64(2**32 - 1)
+def _cells_tile(keys: Words, layout: Words, points: Words, work: Words, cells: Integers) -> None:
+    hashes, squares, low_half = work[0], work[1], u64(2**32 - 1)
+    square_tile(points, squares)
     for block in range(len(layout)):
         function, shift, bits = layout[block, 0], layout[block, 1], layout[block, 2]
         if shift == 0:
             if keys.shape[1] == TABULATION_WORDS:
                 tabulation_tile(keys[function], points, hashes)
             else:
-                polynomial_tile(keys[function], points, hashes)
+                polynomial_tile(keys[function], points, squares, hashes)
         first, size = layout[block, 3], layout[block, 4] & low_half
         mask = (u64(1) << bits) - u64(1)
         for i in range(len(points)):
@@ -35,22 +45,23 @@ def _cells_tile(keys: Words, layout: Words, points: Words, hashes: Words, cells:
 @kernel(no_cpython_wrapper=True)
 def _tile_scratch(blocks: int, count: int) -> tuple[Words, Integers]:
     width = min(count, _PADDED_TILE)
-    return np.empty(width, np.uint64), np.empty((blocks, width), np.uint32)
+    return np.empty((2, width), np.uint64), np.empty((blocks, width), np.uint32)
 
 
 @helper
 def _add_column(cells: Integers, i: int, signed: Floats, sums: Floats, row: np.uint64) -> None:
+    """`signed[i]` holds the value and its negation, since a branch on the sign would be random."""
     for block in range(len(cells)):
         cell = u64(cells[block, i])
-        sums[row, cell >> u64(1)] += signed[cell & u64(1)]
+        sums[row, cell >> u64(1)] += signed[i, cell & u64(1)]
 
 
 @kernel
 def find_cells(keys: Words, layout: Words, points: Words, out: Integers) -> None:
-    hashes, cells = _tile_scratch(len(layout), len(points))
+    work, cells = _tile_scratch(len(layout), len(points))
     for start in range(0, len(points), TILE):
         tile = points[start : start + TILE]
-        _cells_tile(keys, layout, tile, hashes, cells)
+        _cells_tile(keys, layout, tile, work, cells)
         for i in range(len(tile)):
             for block in range(len(layout)):
                 out[start + i, block] = cells[block, i]
@@ -60,28 +71,40 @@ def find_cells(keys: Words, layout: Words, points: Words, out: Integers) -> None
 def scatter_updates(
     keys: Words, layout: Words, sums: Floats, rows: Integers, points: Words, values: Floats
 ) -> None:
-    """`sums[rows[i]] += values[i] * column(points[i])`, in the order given."""
-    hashes, cells = _tile_scratch(len(layout), len(points))
-    signed = np.empty(2, sums.dtype)
+    """`sums[rows[i]] += values[i] * column(points[i])`, in the order given.
+
+    Within a row the cells come in no order that the processor could foresee, so each update also
+    fetches two more lines of a row that comes later.
+    """
+    work, cells = _tile_scratch(len(layout), len(points))
+    signed = np.empty((cells.shape[1], 2), sums.dtype)
+    width, line = sums.shape[1], LINE_BYTES // sums.itemsize
+    coming, fetched = -1, 0
     for start in range(0, len(points), TILE):
         tile = points[start : start + TILE]
-        _cells_tile(keys, layout, tile, hashes, cells)
+        _cells_tile(keys, layout, tile, work, cells)
         for i in range(len(tile)):
-            signed[0], signed[1] = values[start + i], -values[start + i]
-            _add_column(cells, i, signed, sums, u64(rows[start + i]))
+            signed[i, 0], signed[i, 1] = values[u64(start + i)], -values[u64(start + i)]
+        for i in range(len(tile)):
+            later = rows[u64(min(start + i + _LOOKAHEAD, len(rows) - 1))]
+            fetched = min(fetched + 2 * line, width) if later == coming else 0
+            coming = later
+            prefetch(sums, later * width + fetched)
+            prefetch(sums, later * width + fetched + line)
+            _add_column(cells, i, signed, sums, u64(rows[u64(start + i)]))
 
 
 @kernel
 def scatter_dense(keys: Words, layout: Words, sums: Floats, points: Words, vectors: Floats) -> None:
     """Add the columns `points` of dense rows. Each column is hashed once for all of them."""
-    hashes, cells = _tile_scratch(len(layout), len(points))
-    signed = np.empty(2, sums.dtype)
+    work, cells = _tile_scratch(len(layout), len(points))
+    signed = np.empty((cells.shape[1], 2), sums.dtype)
     for start in range(0, len(points), TILE):
         tile = points[start : start + TILE]
-        _cells_tile(keys, layout, tile, hashes, cells)
+        _cells_tile(keys, layout, tile, work, cells)
         for row in range(len(vectors)):
             for i in range(len(tile)):
                 value = vectors[row, tile[i]]
                 if value != 0:
-                    signed[0], signed[1] = value, -value
+                    signed[i, 0], signed[i, 1] = value, -value
                     _add_column(cells, i, signed, sums, u64(row))

@@ -5,31 +5,34 @@ import numpy as np
 from jlsketch.kernels.compiler import kernel
 from jlsketch.kernels.types import Floats, Integers, Words
 
+Updates = tuple[Integers, Words, Floats]  # Rows, points and values.
+
 
 @kernel
-def all_below(rows: Integers, limit: int) -> bool:
-    """Whether every int32 is in `range(limit)`."""
-    largest = np.uint32(0)
+def row_range(rows: Integers) -> tuple[int, int]:
+    low = high = rows[0]
     for i in range(len(rows)):
-        largest = max(largest, np.uint32(rows[i]))  # A negative number wraps to a huge one.
-    return bool(largest < min(limit, 2**31))
+        low, high = min(low, rows[i]), max(high, rows[i])
+    return low, high
 
 
 @kernel
-def group_rows(rows: Integers, shift: int, starts: Integers, order: Integers) -> None:
-    """A stable counting sort by `row >> shift`.
+def group_rows(updates: Updates, low: int, shift: int, starts: Integers, grouped: Updates) -> None:
+    """A stable counting sort by `(row - low) >> shift`.
 
-    `starts` arrives as zeros, two more than there are buckets. Afterwards bucket `b` holds the
-    updates `order[starts[b]:starts[b + 1]]`.
+    `starts` arrives as zeros, two more than there are buckets. Afterwards bucket `b` runs from
+    `starts[b]` to `starts[b + 1]`.
     """
+    (rows, points, values), (new_rows, new_points, new_values) = updates, grouped
     for i in range(len(rows)):
-        starts[np.uint64((rows[i] >> shift) + 2)] += 1
+        starts[np.uint64(((rows[i] - low) >> shift) + 2)] += 1
     for bucket in range(2, len(starts)):
         starts[bucket] += starts[bucket - 1]
     for i in range(len(rows)):
-        slot = np.uint64((rows[i] >> shift) + 1)
-        order[starts[slot]] = i
-        starts[slot] += 1
+        slot = np.uint64(((rows[i] - low) >> shift) + 1)
+        at = starts[slot]
+        starts[slot] = at + 1
+        new_rows[at], new_points[at], new_values[at] = rows[i], points[i], values[i]
 
 
 @kernel

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 VECTOR_BYTES = 32
+LINE_BYTES = 2 * VECTOR_BYTES  # A cache line.
 TILE_VECTORS = 8  # With their temporaries, eight vectors fill AVX2's sixteen registers.
 
 
@@ -174,6 +175,21 @@ def weighted_lines(
         target.store_many([builder.load(total)], at, 0)
 
     return types.void(lines, places, weights, types.intp, types.intp, target, types.intp), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to fetch an element's cache line for writing. Any position is safe."""
+
+    def emit(context: Any, builder: Any, *call: Any) -> None:
+        array, at = _arguments(context, builder, *call)
+        address = builder.bitcast(builder.gep(array.array.data, [at]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (1, 3, 1)]  # To write, keep close, data.
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+
+    return types.void(array, types.intp), emit
 
 
 @intrinsic

@@ -4,10 +4,10 @@ Each is at least the least value that meets every goal of the script's grid on t
 """
 
 CHECKED_EPS = (0.02, 0.5)
-CHECKED_DELTA = 1e-12
+CHECKED_DELTA = 1e-10
 
 SPARSE_ROWS = 1.06  # output_dim, as a multiple of a Gaussian matrix's.
-DKS_ROWS = 1.15  # The same.
+DKS_ROWS = 1.1  # The same.
 DKS_COPIES = 0.8  # On Braverman, Ostrovsky and Rabani's form of c.
 HASHING_PEAKINESS = 0.725  # On Freksen, Kamma and Larsen's form of ν.
 FAST_DENSITY = 3.5  # On Fandina, Høgsgaard and Larsen's form of q. Chosen for speed, not fitted.

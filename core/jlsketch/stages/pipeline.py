@@ -1,7 +1,7 @@
 """Runs a chain of stages on dense rows or on updates, on all cores and in bounded memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jlsketch.errors import InvalidInput
 from jlsketch.kernels.compiler import frozen
 from jlsketch.kernels.types import Floats, Integers, Words
-from jlsketch.kernels.updates import all_below, group_rows, scale_and_check
+from jlsketch.kernels.updates import Updates, group_rows, row_range, scale_and_check
 from jlsketch.stages.base import MIB, MINIATURE_DIM, ColumnStage, Limit, Stage
 from jlsketch.stages.identity import Identity
 from jlsketch.stages.locator import Locator, locator_words
@@ -22,9 +22,9 @@ MAX_UPDATE_COST = 2**28  # About a tenth of a second.
 SCRATCH_BYTES = 30 * MIB  # For all threads of one call. With the cache, under 64 MB.
 BUFFER_BYTES = 4 * MIB  # For one thread's vectors between stages.
 RUN_UPDATES = 2**14  # The updates that a thread takes at a time.
-_SORTED_UPDATES = 2**19  # The updates that are grouped by row at a time.
-_UNSORTED_UPDATES = 2**10  # So few touch too little memory for grouping to pay.
-_BUCKET_BITS = 14
+_GROUPED_UPDATES = 2**19  # The most that are grouped by row at a time.
+_UNGROUPED_UPDATES = 2**10  # So few touch too little memory for grouping to pay.
+_FINE_BUCKETS = 256
 _COST_PER_THREAD = 2**21  # About 100 µs: less work does not pay for waking a thread.
 
 
@@ -48,13 +48,20 @@ def broken_limit(stages: Sequence[Stage]) -> Limit | None:
     return next((limit for limit in limits if limit.size > limit.most), None)
 
 
-def cut_runs(starts: Integers) -> list[int]:
-    """Where to cut groups, given their starts and the last one's end, into runs of even size.
+def as_updates(rows: Integers, points: Words, values: Floats | None) -> Updates:
+    """The one form of updates for which the kernels are compiled."""
+    values = np.ones(len(rows)) if values is None else values
+    return frozen(rows, np.int32), frozen(points, np.uint64), frozen(values, np.float64)
 
-    The cuts depend on the data alone, so sums are rounded alike on any number of threads.
+
+def pieces(edges: Sequence[int]) -> Iterator[slice]:
+    """The runs between the edges, long ones in pieces.
+
+    Edges depend on the data alone, so sums are rounded alike on any number of threads.
     """
-    cuts = np.searchsorted(starts, np.arange(starts[0], starts[-1], RUN_UPDATES))
-    return sorted({0, *cuts.tolist(), len(starts) - 1})
+    for start, stop in pairwise(edges):
+        for piece in range(start, stop, 2 * RUN_UPDATES):
+            yield slice(piece, min(piece + 2 * RUN_UPDATES, stop))
 
 
 class Pipeline:
@@ -89,10 +96,8 @@ class Pipeline:
 
     def warm_up(self) -> None:
         """Run every kernel of every stage once, in both precisions, on a miniature of the stage."""
-        rows, points = (
-            np.zeros(_UNSORTED_UPDATES + 1, np.int32),
-            np.zeros(_UNSORTED_UPDATES + 1, np.uint64),
-        )
+        rows = np.arange(_UNGROUPED_UPDATES + 1, dtype=np.int32) % 2
+        points = np.zeros(len(rows), np.uint64)
         for stage in dict.fromkeys(stage.miniature() for stage, _ in self.steps):
             small = Pipeline(MINIATURE_DIM, [stage], repr(stage), "")
             for dtype in (np.float32, np.float64):
@@ -109,7 +114,7 @@ class Pipeline:
         run_chunks(work, n, min_chunk, max_threads=threads)
 
     def share_runs(self, work: Callable[[int, int], None], runs: int) -> None:
-        """Share out runs of updates, which `work` gives to `add`. They must have no row in common."""
+        """Share out runs of updates with no row in common, which `work` gives to `add`."""
         buffered = self._entry.output_dim + self._inner_dim if self._after_entry else 0
         self._share(work, runs, 1, 8 * buffered)
 
@@ -135,17 +140,12 @@ class Pipeline:
         self._share(work, len(out), rows if splits else len(out), row_bytes)
         return finite
 
-    def add(self, sums: Floats, rows: Integers, points: Words, values: Floats) -> None:
-        """Apply updates whose rows are valid, on the calling thread."""
-        rows, points, values = (
-            frozen(rows, np.int32),
-            frozen(points, np.uint64),
-            frozen(values, np.float64),
-        )
+    def add(self, sums: Floats, updates: Updates) -> None:
+        """Apply `as_updates` whose rows are valid, on the calling thread."""
         if self._after_entry:
-            self._add_through_buffer(sums, rows, points, values)
+            self._add_through_buffer(sums, *updates)
         else:
-            self._entry.add(self._entry_source, sums, rows, points, values)
+            self._entry.add(self._entry_source, sums, *updates)
 
     def _add_through_buffer(
         self, sums: Floats, rows: Integers, points: Words, values: Floats
@@ -160,12 +160,9 @@ class Pipeline:
             targets = distinct[first : first + block]
             span = slice(starts[first], starts[first + len(targets)])
             buffer = np.zeros((len(targets), width), sums.dtype)
-            updates = (
-                frozen(slots[span] - first, np.int32),
-                points[order[span]],
-                values[order[span]],
-            )
-            self._entry.add(self._entry_source, buffer, *map(frozen, updates))
+            chosen = order[span]
+            updates = as_updates(slots[span] - first, points[chosen], values[chosen])
+            self._entry.add(self._entry_source, buffer, *updates)
             images = np.empty((len(targets), self.output_dim), sums.dtype)
             _chain(self._after_entry, buffer, images)
             with np.errstate(all="ignore"):
@@ -177,37 +174,40 @@ class Pipeline:
         """Apply updates in any order of rows. Each row belongs to one thread."""
         if not len(rows):
             return
-        rows = frozen(rows, np.int32)
-        if not all_below(rows, len(sums)):
-            raise InvalidInput(
-                f"rows must be from 0 to {len(sums) - 1}, got {rows.min()} to {rows.max()}"
-            )
-        if len(rows) <= _UNSORTED_UPDATES:
-            self.add(sums, rows, points, np.ones(len(rows)) if values is None else values)
+        rows = frozen(rows, np.int32 if rows.dtype == np.int32 else np.int64)
+        low, high = row_range(rows) if rows.itemsize == 4 else (rows.min(), rows.max())
+        if low < 0 or high >= min(len(sums), 2**31):
+            raise InvalidInput(f"rows must be from 0 to {len(sums) - 1}, got {low} to {high}")
+        if len(rows) <= _UNGROUPED_UPDATES:
+            self.add(sums, as_updates(rows, points, values))
             return
-        for start in range(0, len(rows), _SORTED_UPDATES):
-            span = slice(start, start + _SORTED_UPDATES)
-            self._add_grouped(
-                sums, rows[span], points[span], None if values is None else values[span]
-            )
+        for start in range(0, len(rows), _GROUPED_UPDATES):
+            span = slice(start, start + _GROUPED_UPDATES)
+            part = None if values is None else values[span]
+            self._add_grouped(sums, as_updates(rows[span], points[span], part))
 
-    def _add_grouped(
-        self, sums: Floats, rows: Integers, points: Words, values: Floats | None
-    ) -> None:
-        shift = max(len(sums).bit_length() - _BUCKET_BITS, 0)
-        starts = np.zeros((len(sums) >> shift) + 3, np.uint32)
-        order = np.empty(len(rows), np.intp)
-        group_rows(rows, shift, starts, order)
-        edges = starts[cut_runs(starts[:-1])].tolist()
+    def _add_grouped(self, sums: Floats, updates: Updates) -> None:
+        """Sorts in two passes, since one pass into many buckets misses the cache at every step."""
+        runs, edges = _grouped(updates, len(updates[0]) // (RUN_UPDATES // 2) + 1)
 
         def work(first: int, last: int) -> None:
-            for start, stop in pairwise(edges[first : last + 1]):
-                for piece in range(start, stop, 2 * RUN_UPDATES):
-                    run = order[piece : min(piece + 2 * RUN_UPDATES, stop)]
-                    weights = np.ones(len(run)) if values is None else values.take(run)
-                    self.add(sums, rows.take(run), points.take(run), weights)
+            for span in pieces(edges[first : last + 1]):
+                run = runs[0][span], runs[1][span], runs[2][span]
+                self.add(sums, _grouped(run, _FINE_BUCKETS)[0])
 
         self.share_runs(work, len(edges) - 1)
+
+
+def _grouped(updates: Updates, most_buckets: int) -> tuple[Updates, list[int]]:
+    """The updates in buckets of neighbouring rows, and the edges of the buckets that have any."""
+    low, high = row_range(updates[0])
+    shift = ((high - low) // most_buckets).bit_length()
+    if (high - low) >> shift == 0:
+        return updates, [0, len(updates[0])]
+    starts = np.zeros(((high - low) >> shift) + 3, np.uint32)
+    rows, points, values = map(np.empty_like, updates)
+    group_rows(updates, low, shift, starts, (rows, points, values))
+    return as_updates(rows, points, values), np.unique(starts).tolist()
 
 
 def _chain(steps: Sequence[tuple[Stage, Source]], vectors: Floats, out: Floats) -> None:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jlsketch.kernels.compiler import frozen
-from jlsketch.kernels.hadamard import LINE_BYTES, MIN_LENGTH, rotate, rotate_and_sample
+from jlsketch.kernels.hadamard import MIN_LENGTH, rotate, rotate_and_sample
 from jlsketch.kernels.sampling import distinct_places
 from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.vectors import LINE_BYTES
 from jlsketch.stages.base import MINIATURE_DIM, Limit, Stage
 from jlsketch.stages.randomness import (
     SIGNS_PER_VALUE,
@@ -41,7 +42,7 @@ def aligned(rows: int, columns: int, dtype: np.dtype[Any]) -> Floats:
 
 @dataclass(frozen=True)
 class Rotation(Stage):
-    """`rounds` of H·D at a power-of-two `length`. `independence` None: every sign is its own bit."""
+    """`rounds` of H·D at a power-of-two `length`. With no `independence`, a bit a sign."""
 
     length: int
     rounds: int = 1

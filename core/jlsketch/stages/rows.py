@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jlsketch.kernels.compiler import frozen
-from jlsketch.kernels.hadamard import LINE_BYTES, rotate_and_project, rotate_and_project_groups
+from jlsketch.kernels.hadamard import rotate_and_project, rotate_and_project_groups
 from jlsketch.kernels.sampling import bernoulli_places, distinct_places
 from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.vectors import LINE_BYTES
 from jlsketch.stages.base import MIB, MINIATURE_DIM, Limit, Stage
 from jlsketch.stages.randomness import CACHE_BYTES, Source, normals
 from jlsketch.stages.rotation import Rotation, aligned
