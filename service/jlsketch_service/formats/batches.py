@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import accumulate, compress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,10 +21,19 @@ def empty_batch(kind: Kind) -> Batch:
     return Batch(0, [], np.empty(0, np.int32), numbered("row", 1), is_vector=is_vector)
 
 
+def _used(codes: NDArray[Any], count: int) -> NDArray[np.bool_]:
+    used = np.zeros(count, np.bool_)
+    # Where the names are few, an early part of the codes mostly has them all.
+    early = 16 * count
+    used[codes[:early]] = True
+    if not used.all():
+        used[codes[early:]] = True
+    return used
+
+
 def used_only(names: list[str], codes: NDArray[np.int32]) -> tuple[list[str], NDArray[np.int32]]:
     """Drops the names that no code refers to."""
-    used = np.zeros(len(names), np.bool_)
-    used[codes] = True
+    used = _used(codes, len(names))
     if used.all():
         return names, codes
     return list(compress(names, used.tolist())), (used.cumsum(dtype=np.int32) - 1).take(codes)
@@ -32,8 +42,7 @@ def used_only(names: list[str], codes: NDArray[np.int32]) -> tuple[list[str], ND
 def compact(column: pa.Array) -> pa.Array:
     """A dictionary array without the words that it does not use."""
     codes = to_numpy(column.indices)
-    used = np.zeros(len(column.dictionary), np.bool_)
-    used[codes] = True
+    used = _used(codes, len(column.dictionary))
     if used.all():
         return column
     codes = (used.cumsum(dtype=np.int32) - 1).take(codes)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from jlsketch_service.batch import Batch
 from jlsketch_service.errors import TooLarge, UnsupportedMediaType
@@ -46,10 +47,11 @@ def parse_body(
         settings.allow_only(COLUMN_OPTIONS, media_type)
         return parse_arrow(body, kind, settings, limits), None
     if media_type in (CSV, TSV):
-        implied = {"delimiter": "\t"} if media_type == TSV else {}
-        if charset := _CHARSET.search(content_type):
-            implied["encoding"] = charset[1]
-        settings = ReadOptions.from_query({**implied, **options})
+        charset = _CHARSET.search(content_type)
+        settings = ReadOptions.from_query(
+            {"encoding": charset[1], **options} if charset else options
+        )
+        settings = replace(settings, format="tsv" if media_type == TSV else "csv")
         blocks = (body[start : start + BLOCK_BYTES] for start in range(0, len(body), BLOCK_BYTES))
         return join_batches(read_delimited(blocks, kind, settings, limits), kind), None
     raise UnsupportedMediaType(

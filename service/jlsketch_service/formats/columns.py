@@ -1,6 +1,8 @@
 """Checked keys, features, indices and numbers from valid Arrow arrays, a whole column at a time."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,11 +26,14 @@ from jlsketch_service.formats.checks import (
 )
 from jlsketch_service.limits import Limits
 
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
+_FEW_ROWS = 1000  # Arrow's own table is slower by the row, but quicker to set up.
 _PYTHON_STEP = 2**15  # Strings made in one call, during which no other thread runs.
 
 
 def is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
+    return kind in _TEXT_TYPES
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -58,12 +63,15 @@ def wrong_type(column: pa.Array, rule: str, place: Place) -> InvalidInput:
 
 
 def read_texts(column: pa.Array, what: str, place: Place) -> pa.Array:
-    """A string array, or a dictionary of one whose words are all in use."""
+    """A string array, or a dictionary of one with 32-bit codes."""
     refuse_nulls(column, what, place)
     if not len(column):
         return pa.nulls(0, pa.string())
     if types.is_dictionary(column.type):
-        column = compact(column)
+        if column.dictionary.null_count or len(column.dictionary) > len(column):
+            column = compact(column)
+        if column.type == _CODED_TEXT:
+            return column
         words = read_texts(column.dictionary, what, lambda _: place(0))
         codes = from_numpy(to_numpy(column.indices).astype(np.int32, copy=False))
         return pa.DictionaryArray.from_arrays(codes, words, safe=False)
@@ -80,6 +88,7 @@ def read_keys(
         column = column.dictionary_encode()
     column = read_texts(column, "a key", place)
     if types.is_dictionary(column.type):
+        column = compact(column)
         # Nothing obliges an Arrow dictionary to hold each word once.
         words, renamed = _distinct(column.dictionary)
         codes = to_numpy(column.indices)
@@ -99,7 +108,7 @@ def read_keys(
 
 
 def _distinct(texts: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
-    if compiled.is_loaded():
+    if len(texts) > _FEW_ROWS and compiled.is_loaded():
         return compiled.distinct(texts)
     encoded = texts.dictionary_encode()
     return encoded.dictionary, to_numpy(encoded.indices)
@@ -110,9 +119,7 @@ def read_indices(column: pa.Array, place: Place) -> NDArray[np.uint64]:
     if not len(column):
         return np.empty(0, np.uint64)
     if types.is_dictionary(column.type):
-        column = compact(column)
-        codes = to_numpy(column.indices)
-        return read_indices(column.dictionary, lambda word: place(first(codes == word))).take(codes)
+        return _decoded(column, read_indices, place)
     if is_text(column.type):
         return _parse_indices(column.cast(pa.string()), place)
     if not types.is_integer(column.type):
@@ -122,6 +129,15 @@ def read_indices(column: pa.Array, place: Place) -> NDArray[np.uint64]:
         row = first(indices < 0)
         check_index(int(indices[row]), place(row))
     return indices.view(np.uint64) if indices.itemsize == 8 else indices.astype(np.uint64)
+
+
+def _decoded(
+    column: pa.Array, read: Callable[[pa.Array, Place], NDArray[Any]], place: Place
+) -> NDArray[Any]:
+    """Reads a dictionary's words once each."""
+    column = compact(column)
+    codes = to_numpy(column.indices)
+    return read(column.dictionary, lambda word: place(first(codes == word))).take(codes)
 
 
 def _parse_indices(texts: pa.Array, place: Place) -> NDArray[np.uint64]:
@@ -137,8 +153,8 @@ def read_numbers(column: pa.Array, place: Place, bound: float = MAX_VALUE) -> ND
     refuse_nulls(column, "a value", place)
     if not len(column):
         return np.empty(0)
-    if types.is_dictionary(column.type) and is_number(column.type.value_type):
-        column = column.dictionary_decode()
+    if types.is_dictionary(column.type):
+        return _decoded(column, partial(read_numbers, bound=bound), place)
     if not is_number(column.type):
         raise wrong_type(column, "a value must be a number", place)
     if types.is_decimal(column.type):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jlsketch_service.formats.arrays import from_numpy, text_array, text_offsets
 
-_WORTH_A_CALL = 1024
+_WORTH_A_CALL = 1536
 _WORTH_LOADING = 2**20
 _SEED = np.uint64(secrets.randbits(64))
 _SLOTS_PER_STRING = 4

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from jlsketch_service.errors import MalformedInput
 from jlsketch_service.formats.checks import error_at
 
@@ -57,8 +59,20 @@ class Dialect:
 
     def end_of_records(self, lines: bytes) -> int:
         """The length of the whole, well-formed records at the start of some whole lines."""
-        match = self._records.match(lines) if self.has_quotes(lines) else None
-        return len(lines) if match is None else match.end()
+        if not self.has_quotes(lines) or self._quotes_pair_up(lines):
+            return len(lines)
+        match = self._records.match(lines)
+        return match.end() if match else 0
+
+    def _quotes_pair_up(self, lines: bytes) -> bool:
+        """The common case, found far sooner than by the grammar."""
+        text = np.frombuffer(lines, np.uint8)
+        quotes = np.flatnonzero(text == ord('"'))
+        may_adjoin = np.zeros(256, np.bool_)
+        may_adjoin[list(f'"\r\n{self.delimiter}'.encode())] = True
+        # Before a quote at the very start, position -1 gives the final line end.
+        outside = np.concatenate([text[quotes[::2] - 1], text[quotes[1::2] + 1]])
+        return len(quotes) % 2 == 0 and bool(may_adjoin.take(outside).all())
 
     def may_continue(self, rest: bytes) -> bool:
         """Whether more lines could make a record of what `end_of_records` left."""

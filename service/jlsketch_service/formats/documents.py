@@ -3,6 +3,7 @@
 import codecs
 import json
 from collections import Counter
+from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
@@ -16,6 +17,12 @@ from jlsketch_service.limits import Limits
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:'))
 _DEPTH_STEPS = bytes({"[": 1, "{": 1, "]": 255, "}": 255}.get(chr(c), 0) for c in range(256))
 _DEPTH_BLOCK = 2**20
+MAX_CONTAINERS = 2**20
+"""Arrays and objects parsed at once. Each takes some 70 bytes of memory for 3 of input."""
+
+
+class RepeatedField(MalformedInput):
+    """The text is JSON, but an object in it has two fields of one name."""
 
 
 def load_json(body: bytes, limits: Limits) -> Any:
@@ -25,11 +32,10 @@ def load_json(body: bytes, limits: Limits) -> Any:
 
 def load_document(text: bytes, limits: Limits, line: int | None = None) -> Any:
     """`line` is the text's line number, where it is one line of a longer input."""
-    whole = "the body" if line is None else f"line {line}"
     skeleton = _skeleton(text)
     objects = skeleton.count(b"{")
-    if objects + skeleton.count(b"[") > limits.max_nesting:
-        _check_depth(skeleton, whole, limits)
+    if len(skeleton) > limits.max_nesting:
+        _check_size(skeleton, line, limits)
     try:
         document = orjson.loads(text)
     except orjson.JSONDecodeError as error:
@@ -37,11 +43,26 @@ def load_document(text: bytes, limits: Limits, line: int | None = None) -> Any:
     # orjson keeps the last of two equal names, so a repeat shows as a member gone missing.
     if _count_members(document, objects) != skeleton.count(b":"):
         raise error_at(
-            MalformedInput,
-            whole,
+            RepeatedField,
+            _whole(line),
             f"the field {show(_repeated_name(text))} appears twice in one object; give it once",
         )
     return document
+
+
+def check_beginning(text: bytes, limits: Limits) -> None:
+    """Raises the syntax error, if there is one, in the first part of a document."""
+    text = text[: text.rfind(b",") + 1].removeprefix(codecs.BOM_UTF8)
+    _check_size(_skeleton(text), None, limits)
+    try:
+        orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        if "unexpected end" not in error.msg and text:
+            raise _syntax_error(error, text, None) from None
+
+
+def _whole(line: int | None) -> str:
+    return "the body" if line is None else f"line {line}"
 
 
 def _skeleton(text: bytes) -> bytes:
@@ -54,6 +75,19 @@ def _skeleton(text: bytes) -> bytes:
     codes = np.frombuffer(marks, np.uint8)
     quotes = codes == ord('"')
     return bytes(codes[~(np.logical_xor.accumulate(quotes) | quotes)])
+
+
+def _check_size(skeleton: bytes, line: int | None, limits: Limits) -> None:
+    containers = skeleton.count(b"{") + skeleton.count(b"[")
+    if containers > limits.max_nesting:
+        _check_depth(skeleton, _whole(line), limits)
+    if containers > MAX_CONTAINERS:
+        raise error_at(
+            TooLarge,
+            _whole(line),
+            f"JSON may hold {MAX_CONTAINERS} arrays and objects apart from a run of records, "
+            f"got {containers}; send it in parts",
+        )
 
 
 def _check_depth(skeleton: bytes, place: str, limits: Limits) -> None:
@@ -74,14 +108,15 @@ def _count_members(document: Any, objects: int) -> int:
     """Goes level by level and stops at the last object, which spares the arrays of numbers."""
     members = 0
     level = [document]
-    while level:
-        found = [item for item in level if type(item) is dict]
-        members += sum(map(len, found))
-        objects -= len(found)
-        if objects <= 0:
-            break
-        arrays = [item for item in level if type(item) is list]
-        level = list(chain(*map(dict.values, found), *arrays))
+    while objects and level:
+        inner: list[Iterable[Any]] = []
+        for item in level:
+            if type(item) is dict:
+                members, objects = members + len(item), objects - 1
+                inner.append(item.values())
+            elif type(item) is list:
+                inner.append(item)
+        level = list(chain.from_iterable(inner)) if objects else []
     return members
 
 

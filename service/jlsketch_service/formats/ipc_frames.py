@@ -7,6 +7,7 @@ Arrow format) that tell what decoding will take.
 
 import struct
 from collections.abc import Callable, Iterator
+from itertools import accumulate
 
 import numpy as np
 
@@ -16,7 +17,10 @@ Bytes = bytes | memoryview
 
 _CONTINUATION = -1
 _SCHEMA, _DICTIONARY_BATCH, _RECORD_BATCH = 1, 2, 3
+_TIMESTAMP, _UNION = 10, 14
 _MAX_HEADER_BYTES = 2**24
+_HARMLESS_HEADER_BYTES = 1024
+_MAX_FIELDS = 2**17
 _FIRST_WITH_BODY_COMPRESSION = 4  # MetadataVersion.V5
 
 
@@ -44,6 +48,16 @@ class _Table:
 
     def table(self, field: int) -> "_Table":
         return _Table(self._data, self.position(field) or -1)
+
+    def length(self, field: int) -> int:
+        """Of a string or a vector."""
+        position = self.position(field)
+        return 0 if position is None else self._read("<I", position + self._read("<I", position))
+
+    def tables(self, field: int) -> Iterator["_Table"]:
+        position = self.position(field) or 0
+        start = position + self._read("<I", position) + 4
+        return (_Table(self._data, start + 4 * item) for item in range(self.length(field)))
 
     def pairs(self, field: int) -> list[list[int]]:
         """A vector of structs of two 64-bit integers."""
@@ -106,7 +120,10 @@ class Frames:
                 return
             header = self._take(size)
             try:
-                body = self._checked_body(_Table(header, 0))
+                message = _Table(header, 0)
+                if size > _HARMLESS_HEADER_BYTES:
+                    _check_header(message, size)
+                body = self._checked_body(message)
             except (MalformedInput, TooLarge):
                 raise
             except (struct.error, ValueError, OverflowError):
@@ -130,21 +147,51 @@ class Frames:
             raise damaged("it may be compressed as before Arrow 1.0; write it with a later Arrow")
         content = message.table(2)
         size = _decoded_size(content if kind == _RECORD_BATCH else content.table(1), body)
-        if kind == _DICTIONARY_BATCH and self._per_batch:
-            number, is_delta = content.number(0, "<q"), content.number(2, "<B")
-            earlier = self._dictionary_sizes.get(number, 0)
-            self._dictionary_sizes[number] = size + earlier * bool(is_delta)
-            self._spent -= 0 if is_delta else earlier
+        if kind == _DICTIONARY_BATCH:
+            size = self._dictionary_cost(content.number(0, "<q"), content.number(2, "<B"), size)
         self._check(size)
         if kind == _DICTIONARY_BATCH or not self._per_batch:
             self._spent += size
         return body
+
+    def _dictionary_cost(self, number: int, is_delta: int, size: int) -> int:
+        earlier = self._dictionary_sizes.get(number, 0)
+        self._dictionary_sizes[number] = size = size + (earlier if is_delta else 0)
+        # Arrow copies a whole dictionary to extend it. Read batch by batch, the old one is freed.
+        return size - earlier if self._per_batch else size
 
     def _check(self, size: int) -> None:
         if self._spent + size > self._budget:
             raise TooLarge(
                 f"Arrow data may take {self._budget} bytes once decompressed (max_body_bytes), "
                 f"got at least {self._spent + size}; send it in smaller parts"
+            )
+
+
+def _check_header(message: _Table, size: int) -> None:
+    """A FlatBuffer may point many times at one long name, and Arrow would copy it each time."""
+
+    def metadata_sizes(owner: _Table, field: int) -> Iterator[int]:
+        return (pair.length(0) + pair.length(1) for pair in owner.tables(field))
+
+    def sizes() -> Iterator[int]:
+        yield from metadata_sizes(message, 4)
+        if message.number(1, "<B") != _SCHEMA:
+            return
+        yield from metadata_sizes(message.table(2), 2)
+        levels = [message.table(2).tables(1)]
+        while levels:
+            for field in levels.pop():
+                has_extra = field.number(2, "<B") in (_TIMESTAMP, _UNION)
+                yield field.length(0) + (field.table(3).length(1) if has_extra else 0)
+                yield from metadata_sizes(field, 6)
+                levels.append(field.tables(5))
+
+    for count, total in enumerate(accumulate(sizes())):
+        if total > 4 * size or count > _MAX_FIELDS:
+            raise TooLarge(
+                f"an Arrow schema may have {_MAX_FIELDS} fields and metadata entries, each stored "
+                "once, and this one has more; use a list column in place of many columns"
             )
 
 

@@ -1,15 +1,22 @@
 """The JSON bodies `{"updates": [...]}` and `{"vectors": [...], "mode": ...}`."""
 
 import re
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from jlsketch.errors import InvalidInput
 from jlsketch_service.batch import Batch
-from jlsketch_service.errors import MalformedInput
+from jlsketch_service.errors import MalformedInput, TooLarge
 from jlsketch_service.formats import compiled
 from jlsketch_service.formats.batches import join_batches
 from jlsketch_service.formats.checks import Kind, Mode, Place, show, show_all
-from jlsketch_service.formats.documents import load_document, load_json
+from jlsketch_service.formats.documents import (
+    RepeatedField,
+    check_beginning,
+    load_document,
+    load_json,
+)
 from jlsketch_service.formats.records import parse_records
 from jlsketch_service.formats.scanning import scan_items
 from jlsketch_service.limits import Limits
@@ -19,72 +26,77 @@ _HEAD = re.compile(
     rb'(?:\xef\xbb\xbf)?\s*+\{\s*+(?:"mode"\s*+:\s*+"\w*+"\s*+,\s*+)?"(updates|vectors)"\s*+:\s*+\['
 )
 _BETWEEN_RECORDS = re.compile(rb"\}[ \t\r\n]*+,(?=[ \t\r\n]*+\{)")
-_CUT_ATTEMPTS = 4
+_NEXT_RECORD = re.compile(rb"[ \t\r\n]*+\{")
+_CUT_ATTEMPTS = 8
+_SHORT_BODY = 1024
 
 
 def parse_json(body: bytes, kind: Kind, limits: Limits) -> tuple[Batch, Mode | None]:
     """A long array is read in pieces: parsing it whole would hold the GIL and 30 times its size."""
     name = "updates" if kind == "updates" else "vectors"
-    parts: list[Batch] = []
-    head = _HEAD.match(body)
+    head = _HEAD.match(body) if len(body) > _SHORT_BODY else None
     if head and head[1] == name.encode():
-        start = position = head.end()
-        count = 0
-        while piece := _next_piece(body, position, kind, _items(name, count), limits):
-            parts.append(piece[0])
-            count, position = count + piece[0].size, piece[1]
-        if parts:
-            body = _without(body, start, position)
-    document = load_json(body, limits)
+        parts, stop = _read_pieces(body, head.end(), name, kind, limits)
+        document = _load_rest(body, head.end(), stop, limits)
+    else:
+        parts, document = [], load_json(body, limits)
     records, mode = _unwrap(document, name, takes_mode=kind in ("vectors", "stream"))
-    place = _items(name, sum(part.size for part in parts))
-    last = parse_records(records, kind, place, limits)
+    last = parse_records(records, kind, _items_after(parts, name), limits)
     return (join_batches([*parts, last], kind) if parts else last), mode
 
 
-def _items(name: str, start: int) -> Place:
+def _items_after(parts: list[Batch], name: str) -> Place:
+    start = sum(part.size for part in parts) if parts else 0
     return lambda record: f"{name}[{start + record}]"
 
 
-def _next_piece(
-    body: bytes, position: int, kind: Kind, place: Place, limits: Limits
-) -> tuple[Batch, int] | None:
-    """Some records from `position` on, never the last, and the position after their comma."""
-    if kind == "updates" and compiled.pays_for(len(body) - position) and limits.max_nesting >= 3:
-        batch, stop = scan_items(body, position, place, limits)
-        if (
-            batch
-            and batch.size
-            and stop - position >= min(PIECE_BYTES, (len(body) - position) // 2)
-        ):
-            return batch, stop
-    search_from = position + PIECE_BYTES
-    for _ in range(_CUT_ATTEMPTS):
-        cut = _BETWEEN_RECORDS.search(body, search_from)
-        if cut is None:
-            break
+def _read_pieces(
+    body: bytes, position: int, name: str, kind: Kind, limits: Limits
+) -> tuple[list[Batch], int]:
+    """Records from `position` on, and the position after their last comma."""
+    parts: list[Batch] = []
+    scans = kind == "updates" and limits.max_nesting >= 3
+    while True:
+        if scans and compiled.pays_for(len(body) - position):
+            batch, stop = scan_items(body, position, _items_after(parts, name), limits)
+            scans = batch is not None
+            if batch and _NEXT_RECORD.match(body, stop):
+                parts.append(batch)
+                position = stop
+        piece = _next_piece(body, position, limits)
+        if piece is None:
+            return parts, position
+        records, position = piece
+        parts.append(parse_records(records, kind, _items_after(parts, name), limits))
+
+
+def _next_piece(body: bytes, position: int, limits: Limits) -> tuple[list[Any], int] | None:
+    for cut in islice(_BETWEEN_RECORDS.finditer(body, position + PIECE_BYTES), _CUT_ATTEMPTS):
         try:
             # A cut inside a string or a record cannot parse. The brackets restore the depth.
             wrapped = load_document(b"[[%b]]" % body[position : cut.start() + 1], limits)
+        except RepeatedField:
+            raise
         except MalformedInput:
-            search_from = cut.end()
             continue
-        if len(wrapped) == 1:
-            return parse_records(wrapped[0], kind, place, limits), cut.end()
+        return (wrapped[0], cut.end()) if len(wrapped) == 1 else None
     return None
 
 
-def _without(body: bytes, start: int, stop: int) -> bytes:
-    """Blanks the records already read, so that an error in the rest keeps its line and column."""
+def _load_rest(body: bytes, start: int, stop: int, limits: Limits) -> Any:
+    """The document without the records from `start` to `stop`, which have been read."""
+    with suppress(MalformedInput, TooLarge):
+        return load_json(body[:start] + body[stop:], limits)
+    # Blanks in place of those records give the error its true line and column.
     last_line = max(body.rfind(b"\n", start, stop) + 1, start)
-    columns = body[last_line:stop]
-    width = len(columns) if columns.isascii() else len(columns.decode())
-    return b"".join(
-        [body[:start], b"\n" * body.count(b"\n", start, stop), b" " * width, body[stop:]]
-    )
+    blanks = b"\n" * body.count(b"\n", start, stop) + b" " * len(body[last_line:stop].decode())
+    check_beginning(body[:start] + blanks + body[stop : stop + 4 * PIECE_BYTES], limits)
+    return load_json(body[:start] + blanks + body[stop:], limits)
 
 
 def _unwrap(document: Any, name: str, takes_mode: bool) -> tuple[list[Any], Mode | None]:
+    if type(document) is dict and len(document) == 1 and type(document.get(name)) is list:
+        return document[name], None
     shape = f'the body must be {{"{name}": [...]}}' + (', with an optional "mode"' * takes_mode)
     if not isinstance(document, dict):
         raise InvalidInput(f"{shape}, got {show(document)}")

@@ -64,7 +64,7 @@ def find_layout(
     for column, name in enumerate(folded):
         if column in taken or name in ignored:
             continue
-        is_role = name in (VECTOR_ROLES if column in lists else UPDATE_ROLES)
+        is_role = name in UPDATE_ROLES or (column in lists and name in VECTOR_ROLES)
         if not is_role or (coordinate_is_named and name not in ("key", "value")):
             spare.append(column)
         elif name not in roles:
@@ -83,7 +83,8 @@ def find_layout(
                 roles["dense"] = spare.pop()
             elif kind != "updates" and lists.isdisjoint(spare):
                 layout, spare = Layout(names, roles, spare), []
-    _check_roles(layout, kind, place)
+    if rule := _broken_rule(layout, kind):
+        raise invalid(place, f"{rule}; got the columns {show_all(list(names)) or 'none'}")
     if spare and "*" not in ignored and not _all_settled(layout, options):
         raise invalid(
             place,
@@ -111,25 +112,21 @@ def _all_settled(layout: Layout, options: ReadOptions) -> bool:
     return bool(named_roles(options)) and complete and "key" in layout.roles
 
 
-def _check_roles(layout: Layout, kind: Kind | None, place: str) -> None:
+def _broken_rule(layout: Layout, kind: Kind | None) -> str | None:
     roles = layout.roles
-    got = f"got the columns {show_all(list(layout.names)) or 'none'}"
     is_vectors = bool(layout.coordinates) or not roles.keys().isdisjoint(VECTOR_ROLES)
     if not layout.is_updates and (kind == "updates" or "value" in roles or not is_vectors):
-        needs = "updates need a column 'feature' or 'index'"
-        if kind != "updates":
-            needs += ", and vectors a list column 'dense' or one column a coordinate"
-        raise invalid(
-            place, f"{needs}; {got}. Name yours with the option feature_column or index_column"
-        )
+        rule = "updates need a column 'feature' or 'index' (option feature_column or index_column)"
+        if kind == "updates":
+            return rule
+        return f"{rule}, and vectors a list column 'dense' or one column a coordinate"
     if layout.is_updates and (is_vectors or kind in ("vectors", "embed")):
-        raise invalid(
-            place, f"a table of vectors has no column 'feature' or 'index', as updates do; {got}"
-        )
+        return "a table of vectors has no column 'feature' or 'index', as updates do"
     if ("indices" in roles) != ("values" in roles):
-        raise invalid(place, f"the columns 'indices' and 'values' go together; {got}")
+        return "the columns 'indices' and 'values' go together"
     if "key" not in roles and kind not in (None, "embed"):
-        raise invalid(place, f"a column 'key' is needed; {got}. Name it with the option key_column")
+        return "a column 'key' is needed (option key_column)"
+    return None
 
 
 def _check_coordinates(layout: Layout, folded: Sequence[str], place: str) -> None:

@@ -1,6 +1,7 @@
 """One JSON record a line."""
 
 import codecs
+import re
 from array import array
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,13 +15,15 @@ from jlsketch_service.formats.records import parse_records
 from jlsketch_service.formats.scanning import scan_lines
 from jlsketch_service.limits import Limits
 
+_FILLED = re.compile(rb"[^ \t\r\n]")
 _EXACT_STEP = 2**18  # After a line that the scanner leaves, this much goes to the exact reader.
 
 
 def parse_ndjson(data: bytes, kind: Kind, limits: Limits, first_line: int = 1) -> Batch:
     """One record a non-blank line. An error names the first bad line, in `details["line"]`."""
-    position = len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0
-    line = first_line
+    if len(data) <= _EXACT_STEP and not compiled.pays_for(len(data)):
+        return parse_lines(data, kind, limits, first_line)
+    position, line = 0, first_line
     parts = []
     scans = kind in ("updates", "stream")
     while position < len(data):
@@ -49,12 +52,17 @@ def parse_lines(
     lines = array("q")
 
     def records() -> Iterator[Any]:
-        for line, text in enumerate(data.split(b"\n"), first_line):
-            if len(text) > limits.max_line_bytes:
+        line, stop = first_line, 0
+        while filled := _FILLED.search(data, stop):
+            line += data.count(b"\n", stop, filled.start())
+            start = data.rfind(b"\n", 0, filled.start()) + 1
+            stop = data.find(b"\n", start)
+            stop = len(data) if stop < 0 else stop
+            if stop - start > limits.max_line_bytes:
                 raise line_too_long(line, limits)
             # Files joined by `cat` have a byte-order mark wherever one of them began.
-            text = text.removeprefix(codecs.BOM_UTF8)
-            if text.strip(b" \t\r"):
+            text = data[start:stop].removeprefix(codecs.BOM_UTF8)
+            if _FILLED.search(text):
                 lines.append(line)
                 record = load_document(text, limits, line)
                 yield record if adapt is None else adapt(record, line)

@@ -1,10 +1,10 @@
 """Parsed JSON records to a Batch. This reader defines what a JSON record means."""
 
+import struct
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,6 @@ from jlsketch_service.formats.checks import (
     check_feature,
     check_index,
     check_key,
-    check_numbers,
     check_value,
     invalid,
     show,
@@ -31,6 +30,7 @@ from jlsketch_service.limits import Limits
 UPDATE_FIELDS = frozenset({"key", "feature", "index", "value"})
 VECTOR_FORMS = frozenset({"dense", "sparse", "features", "sketch"})
 VECTOR_FIELDS = VECTOR_FORMS | {"key", "fingerprint"}
+_FEW = 8  # Numbers that are checked sooner one by one than with NumPy.
 _UPDATE_RULE = 'an update has "key", one of "feature" and "index", and optionally "value"'
 _VECTOR_RULE = 'a vector has one of "dense", "sparse", "features", and "sketch" with "fingerprint"'
 
@@ -82,11 +82,14 @@ def _indices(items: Sequence[Any], place: Place) -> "array[int]":
 
 
 def _numbers(items: Sequence[Any], place: Place, bound: float = MAX_VALUE) -> "array[float]":
-    if set(map(type, items)) <= {int, float}:
-        with suppress(OverflowError):
-            numbers = array("d", items)
-            check_numbers(np.frombuffer(numbers), place, bound)
-            return numbers
+    if len(items) > _FEW:
+        with suppress(struct.error):
+            numbers = array("d", struct.pack(f"{len(items)}d", *items))
+            sizes = np.abs(np.frombuffer(numbers))
+            # Packing takes true for 1 and false for 0, so those two values call for a second look.
+            may_hide_boolean = not sizes.all() or (sizes == 1).any()
+            if sizes.max() <= bound and not (may_hide_boolean and bool in set(map(type, items))):
+                return numbers
     return array("d", [check_value(item, place(i), bound) for i, item in enumerate(items)])
 
 
@@ -104,13 +107,15 @@ def _wrong_fields(record: dict[str, Any], known: frozenset[str], rule: str) -> s
     return f"{rule}; got {show_all(list(record)) or 'no field'}"
 
 
-@dataclass(slots=True)
 class _Pile:
     """The parts of one Entries or Rows while they grow."""
 
-    coordinates: list[Any] = field(default_factory=list)
-    values: "array[float]" = field(default_factory=lambda: array("d"))
-    records: list[int] = field(default_factory=list)
+    __slots__ = ("coordinates", "records", "values")
+
+    def __init__(self) -> None:
+        self.coordinates: list[Any] = []
+        self.values = array("d")
+        self.records: list[int] = []
 
     def add(self, record: int, coordinates: Sequence[Any], values: Sequence[float]) -> None:
         self.coordinates.extend(coordinates)
@@ -198,20 +203,17 @@ class _Builder:
             is_vector = np.zeros(size, np.bool_)
             is_vector[self._vectors] = True
         one_each = is_vector is None and len(self._sparse) == 1
-        entries = tuple(
-            Entries(
-                text_array(pile.coordinates)
-                if form == "features"
-                else np.array(pile.coordinates, np.uint64),
-                np.frombuffer(pile.values),
-                None if one_each else np.array(pile.records, np.int32),
-            )
-            for form, pile in self._sparse.items()
-            if pile.records
-        )
-        rows = tuple(
-            Rows(np.frombuffer(pile.values).reshape(-1, n), np.array(pile.records, np.int32), mark)
-            for (n, mark), pile in self._rows.items()
-        )
+        entries, rows = [], []
+        for form, pile in self._sparse.items():
+            if pile.records:
+                is_text, found = form == "features", pile.coordinates
+                coordinates = text_array(found) if is_text else np.array(found, np.uint64)
+                records = None if one_each else np.array(pile.records, np.int32)
+                entries.append(Entries(coordinates, np.frombuffer(pile.values), records))
+        for (length, fingerprint), pile in self._rows.items():
+            matrix = np.frombuffer(pile.values).reshape(-1, length)
+            rows.append(Rows(matrix, np.array(pile.records, np.int32), fingerprint))
         key_codes = np.array(self._key_codes, np.int32)
-        return Batch(size, list(self._keys), key_codes, place, entries, rows, is_vector)
+        return Batch(
+            size, list(self._keys), key_codes, place, tuple(entries), tuple(rows), is_vector
+        )

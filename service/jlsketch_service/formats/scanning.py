@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jlsketch.errors import JLSketchError
 from jlsketch_service.batch import Batch, Entries
 from jlsketch_service.formats import compiled
-from jlsketch_service.formats.arrays import from_numpy, is_ascii, to_numpy
+from jlsketch_service.formats.arrays import from_numpy, is_ascii, text_array, to_numpy
 from jlsketch_service.formats.batches import empty_batch
 from jlsketch_service.formats.checks import Place, check_numbers
 from jlsketch_service.formats.tables import keyed_batch
@@ -28,6 +28,7 @@ _LONGEST_SCAN = 2**26
 def warm_up() -> None:
     """Compiles or loads the kernels. From then on, bodies of any size may use them."""
     scan_lines(b'{"key":"a","feature":"b","value":1e-30}\n', 0, 1, Limits())
+    compiled.distinct(text_array(["a"]))
 
 
 def scan_lines(

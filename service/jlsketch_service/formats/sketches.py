@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,20 +20,23 @@ from jlsketch_service.formats.options import ReadOptions
 from jlsketch_service.formats.outgoing import matrix_column
 from jlsketch_service.limits import Limits
 
+Page = tuple[list[str] | None, NDArray[Any]]
+
 _RECORD_BATCH_BYTES = 2**22  # Far below max_body_bytes, which bounds a record batch on import.
 _TYPICAL_KEY_BYTES = 64
 
 
 def write_sketches(
-    file: BinaryIO,
+    file: IO[bytes],
     spec: dict[str, Any],
     fingerprint: str,
-    pages: Iterable[tuple[list[str] | None, NDArray[Any]]],
+    pages: Iterable[Page],
 ) -> None:
     """Each page is some keys (or None, on every page) and their sketches, one a row."""
     pages = iter(pages)
     nothing = np.empty((0, spec.get("output_dim", 1)), spec.get("dtype", "float64"))
-    keys, sketches = head = next(pages, ([], nothing))
+    head: Page = next(pages, ([], nothing))
+    keys, sketches = head
     dtype = sketches.dtype
     fields = [("sketch", pa.list_(pa.from_numpy_dtype(dtype), sketches.shape[1]))]
     if keys is not None:
@@ -51,7 +54,7 @@ def write_sketches(
     writer.close()
 
 
-def read_sketches(file: BinaryIO, limits: Limits) -> tuple[dict[str, Any], str, Iterator[Batch]]:
+def read_sketches(file: IO[bytes], limits: Limits) -> tuple[dict[str, Any], str, Iterator[Batch]]:
     """The spec, the fingerprint and the sketches. A cut-off stream raises when it is reached.
 
     The batches have no keys if the stream has no key column.

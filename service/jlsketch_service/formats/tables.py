@@ -109,7 +109,7 @@ def _share_rows(
     if len(forms) == 1:
         return [(role, column, None) for role, column in forms.items()]
     masks = {role: present(column) for role, column in forms.items()}
-    counts = np.sum(list(masks.values()), axis=0, dtype=np.int8)
+    counts = np.add.reduce(np.stack(list(masks.values())), dtype=np.int8)
     if (counts != 1).any():
         row = first(counts != 1)
         names = ", ".join(map(show, forms))

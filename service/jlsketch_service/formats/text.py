@@ -31,7 +31,7 @@ _LETTERS = "áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ".encode("cp12
 _SIGNS = "€…‘’“”•–—™\xa0§©«®°±µ·»×".encode("cp1252")
 _DOUBTFUL = re.compile(
     rb"[^\x00-\x7f%(letters)b%(signs)b]"
-    rb"|[%(letters)b]{3}|(?<![A-Za-z\x80-\xff])[%(letters)b]++(?![A-Za-z])"  # Another script.
+    rb"|[%(letters)b]{3}|(?<![A-Za-z\x80-\xff])[%(letters)b]{2}(?![A-Za-z])"  # Another script.
     rb"|\xc2[\x80-\xbf]|\xe2[\x80-\xbf]{2}" % {b"letters": _LETTERS, b"signs": _SIGNS}  # UTF-8.
 )
 

@@ -8,6 +8,7 @@ from jlsketch_service.batch import Batch
 from jlsketch_service.errors import MalformedInput
 from jlsketch_service.formats.batches import slice_batch
 from jlsketch_service.formats.checks import numbered
+from jlsketch_service.formats.columns import is_text
 from jlsketch_service.formats.files.source import Source
 from jlsketch_service.formats.ipc import TableReader, arrow_errors, open_stream
 from jlsketch_service.formats.ipc_frames import Frames
@@ -48,8 +49,15 @@ def read_parquet(source: Source, options: ReadOptions, limits: Limits) -> Iterat
     import pyarrow.parquet  # Slow to import, and needed only here.
 
     with source.seekable() as file, arrow_errors("Parquet file"):
+        footer = pyarrow.parquet.ParquetFile(file)
         parquet = pyarrow.parquet.ParquetFile(
-            file, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+            file,
+            metadata=footer.metadata,
+            # Text that repeats stays a dictionary, as it is stored.
+            read_dictionary=[field.name for field in footer.schema_arrow if is_text(field.type)],
+            buffer_size=2**20,
+            pre_buffer=False,
+            page_checksum_verification=True,
         )
         schema, total = parquet.schema_arrow, parquet.metadata.num_rows
         reader = TableReader(schema, None, options, limits)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service.batch import Batch, Entries
-from jlsketch_service.errors import MalformedInput
+from jlsketch_service.errors import MalformedInput, TooLarge
 from jlsketch_service.formats.checks import (
     Place,
     check_dense_length,
@@ -32,7 +32,16 @@ from jlsketch_service.limits import Limits
 _BATCH_NUMBERS = 2**20
 _BATCH_ROWS = 2**16
 _MAX_HEADER_BYTES = 10_000
-_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
+_ARCHIVE_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    RuntimeError,
+    OSError,
+    ValueError,
+    TypeError,
+    OverflowError,
+)
 
 
 @dataclass(frozen=True)
@@ -155,7 +164,9 @@ def read_npz(source: Source, options: ReadOptions, limits: Limits) -> Iterator[B
                 yield from _read_archive(archive, source, limits)
         except JLSketchError:
             raise
-        except (*_ZIP_ERRORS, ValueError, OverflowError, OSError) as error:
+        except MemoryError:
+            raise TooLarge("the matrix does not fit in memory; save it as CSR") from None
+        except _ARCHIVE_ERRORS as error:
             raise MalformedInput(f"not a whole, valid .npz file: {str(error)[:200]!a}") from None
 
 
@@ -180,9 +191,8 @@ def _read_archive(archive: zipfile.ZipFile, source: Source, limits: Limits) -> I
         if len(shape) != 2 or min(shape) < 0:
             raise InvalidInput(f"a sparse matrix must have two dimensions, got the shape {shape}")
         layout = layout.decode("latin-1") if isinstance(layout, bytes) else layout
-        if layout != "csr":
-            member = _as_csr(member, layout, shape)
-        rows, batches = shape[0], _csr_batches(member, shape, limits)
+        csr_member = member if layout == "csr" else _as_csr(member, layout, shape)
+        rows, batches = shape[0], _csr_batches(csr_member, shape, limits)
     done = 0
     for batch in batches:
         done += batch.size

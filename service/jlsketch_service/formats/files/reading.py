@@ -29,14 +29,10 @@ def _read_csv(source: Source, options: ReadOptions, limits: Limits) -> Iterator[
     return read_delimited(source.blocks(), None, options, limits)
 
 
-def _read_tsv(source: Source, options: ReadOptions, limits: Limits) -> Iterator[Batch]:
-    return _read_csv(source, replace(options, delimiter=options.delimiter or "\t"), limits)
-
-
 # Each format's reader, the options that it takes, and its endings.
 _READERS: dict[str, tuple[Reader, tuple[str, ...], str]] = {
     "csv": (_read_csv, (*COLUMN_OPTIONS, *CSV_OPTIONS, "one_based"), ".csv"),
-    "tsv": (_read_tsv, (*COLUMN_OPTIONS, *CSV_OPTIONS, "one_based"), ".tsv .tab"),
+    "tsv": (_read_csv, (*COLUMN_OPTIONS, *CSV_OPTIONS, "one_based"), ".tsv .tab"),
     "ndjson": (read_ndjson, (*COLUMN_OPTIONS, "encoding", "one_based"), ".ndjson .jsonl"),
     "parquet": (read_parquet, (*COLUMN_OPTIONS, "one_based"), ".parquet .pq"),
     "arrow": (read_arrow, (*COLUMN_OPTIONS, "one_based"), ".arrow .arrows .feather .ipc"),
@@ -72,7 +68,7 @@ def read_file(
         read, known_options, _ = _READERS[name]
         options.allow_only(("format", *known_options), name)
         row, has_keys = 0, None
-        for batch in read(source, options, _FILE_LIMITS):
+        for batch in read(source, replace(options, format=name), _FILE_LIMITS):
             if not batch.size:
                 continue
             if has_keys not in (None, bool(batch.keys)):

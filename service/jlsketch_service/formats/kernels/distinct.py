@@ -15,7 +15,7 @@ def mix(state: Any) -> Any:
 
 
 @helper
-def tag_of(data: Any, start: int, size: int, seed: Any) -> Any:
+def tag_of(data: Any, start: Any, size: int, seed: Any) -> Any:
     """Under 8 bytes, the string itself with its length; otherwise a hash, with the top bit set."""
     if size < 8:
         return word_at(data, start) & ((U(1) << U(8 * size)) - U(1)) | U(size + 1) << U(56)
@@ -26,7 +26,7 @@ def tag_of(data: Any, start: int, size: int, seed: Any) -> Any:
 
 
 @helper
-def same_text(offsets: Any, data: Any, row: int, start: int, size: int) -> bool:
+def same_text(offsets: Any, data: Any, row: int, start: Any, size: int) -> bool:
     """For strings of 8 bytes or more."""
     other = np.int64(offsets[row])
     if offsets[row + 1] - other != size:

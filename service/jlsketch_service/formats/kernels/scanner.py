@@ -71,7 +71,7 @@ def read_escape(data: Any, i: int, out: Any, used: int) -> tuple[int, int]:
 
 
 @helper
-def read_text(data: Any, i: int, out: Any, used: int) -> tuple[int, int]:
+def read_text(data: Any, i: int, out: Any, used: Any) -> tuple[int, Any]:
     """Appends a string, or an integer's digits, to `out`, which has 8 bytes to spare."""
     if byte_at(data, i) != QUOTE:
         start = i
@@ -143,7 +143,7 @@ def read_number(data: Any, i: int) -> tuple[int, float]:
         sign = byte_at(data, i + 1)
         i, exponent = read_digits(data, i + 1 + (sign == ord("-") or sign == ord("+")), 0)
         power += -exponent if sign == ord("-") else exponent
-    if i == REFUSED or i - start > 40 or abs(power) > 400:
+    if i == REFUSED or i - start > 64 or abs(power) > 400:
         return REFUSED, 0.0
     if digits > 2**53 or abs(power) >= len(EXACT_POWERS):
         return i, np.nan
