@@ -8,7 +8,7 @@ import math
 
 from jlsketch.methods import constants
 from jlsketch.methods.base import Method, Sizes
-from jlsketch.methods.collisions import heavy_miss
+from jlsketch.methods.collisions import collisions_allow
 from jlsketch.methods.tails import gaussian_dim, least
 from jlsketch.stages.base import Stage
 from jlsketch.stages.scatter import Scatter
@@ -35,7 +35,7 @@ class Sparse(Method):
             return False
         if blocks >= self._ample_blocks and k >= 4 * self._ample_blocks:
             return True
-        return heavy_miss(blocks, rows, self.goal.eps) <= self.goal.delta
+        return collisions_allow(blocks, rows, self.goal.eps, self.goal.delta)
 
     def _most_blocks(self, k: int) -> int:
         """A number of blocks that is enough if any is. Blocks of one row are never uneven."""

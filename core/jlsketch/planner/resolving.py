@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jlsketch.errors import InvalidSpec, PlanTooLarge
-from jlsketch.methods.tails import least
+from jlsketch.methods.tails import UNREACHABLE, least
 from jlsketch.planner.words import DEFAULT_EPS, Words
 from jlsketch.stages.base import Limit, Stage
 from jlsketch.stages.pipeline import MAX_OUTPUT_DIM, broken_limit
@@ -17,6 +17,10 @@ _TOLERANCE = 1 + 1e-9  # Another machine's maths library may round the other way
 
 def stages_of(spec: Words) -> list[Stage]:
     return spec.aimed().stages(spec.output_dim or 0, spec.sizes or {})
+
+
+def _shown(size: int) -> str:
+    return f"{size:,}" if size < UNREACHABLE else "over 10^14"
 
 
 def _best_eps(words: Words, k: int) -> float:
@@ -43,8 +47,8 @@ def _sized(words: Words) -> Words | Limit:
         k, sizes = method.design()
     elif k < method.least_dim() or not method.holds(k, sizes := method.sizes(k)):
         raise InvalidSpec(
-            f"method {words.method!r} cannot give eps {eps} with output_dim {k}; it would choose "
-            f"{method.design()[0]}, so give that, or only one of the two settings"
+            f"method {words.method!r} gives eps {eps} with output_dim "
+            f"{_shown(method.least_dim())}, got output_dim {k}; give only eps, or another length"
         )
     spec = replace(words, eps=eps, output_dim=k, sizes=sizes)
     return broken_limit(stages_of(spec)) or spec
@@ -65,7 +69,7 @@ def _too_large(words: Words, limit: Limit) -> PlanTooLarge:
             fit = next(eps for eps in wider if fits(replace(sparse, eps=eps)))
             remedies.append(f"method 'sparse' with eps {fit}")
     return PlanTooLarge(
-        f"method {words.method!r} would need {limit.size:,} {limit.what}, and the limit is "
+        f"method {words.method!r} would need {_shown(limit.size)} {limit.what}, and the limit is "
         f"{limit.most:,}; {' or '.join(remedies) or 'a shorter output_dim'} would fit"
     )
 

@@ -39,7 +39,7 @@ class Scatter(ColumnStage):
     def _functions(self) -> int:
         rows = -(-self.output_dim // self.entries) if self.blocked else self.output_dim
         most_entries = HASH_BITS // ((rows - 1).bit_length() + SPARE_BITS + 1)
-        return -(-self.entries // most_entries)
+        return -(-self.entries // max(most_entries, 1))
 
     @property
     def random_words(self) -> int:
