@@ -26,6 +26,7 @@ class TableMachine(RuleBasedStateMachine):
 
     @rule(keys=st.lists(texts, max_size=8), values=small_rows)
     def add(self, keys, values):
+        assert self.table.count_new([*set(keys)]) == len(set(keys) - set(self.model))
         rows = self.table.rows_for(keys)
         np.add.at(self.table.sums, rows, values)
         for key in keys:

@@ -107,6 +107,10 @@ class Table:
     def __contains__(self, key: object) -> bool:
         return key in self._keys.rows
 
+    def count_new(self, keys: Sequence[str]) -> int:
+        """How many of these distinct keys have no row. Safe beside a writer."""
+        return len(keys) - sum(map(self._keys.rows.__contains__, keys))
+
     @property
     def nbytes(self) -> int:
         """The memory of the sums, the keys, and the shadow once a search has built it."""
