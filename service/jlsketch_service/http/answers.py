@@ -57,6 +57,7 @@ class Applied(BaseModel):
 
 class Committed(BaseModel):
     committed: int
+    bookmark: str | None = Field(None, description="If the stream's last write gave one.")
 
 
 class Sketches(BaseModel):

@@ -98,13 +98,19 @@ class Call:
         scope = self.request.scope
         return xxhash.xxh3_128(orjson.dumps([scope["method"], scope["path"], *facts]))
 
-    def once(self, digest: str, stream_id: str | None = None, offset: int = 0) -> Once:
+    def once(
+        self,
+        digest: str,
+        stream_id: str | None = None,
+        offset: int = 0,
+        bookmark: str | None = None,
+    ) -> Once:
         key = self.request.headers.get("idempotency-key")
         if key is not None and not 0 < len(key) <= MAX_ID_LENGTH:
             raise InvalidInput(
                 f"Idempotency-Key must have 1 to {MAX_ID_LENGTH} characters, got {len(key)}"
             )
-        return Once(key, None if key is None else digest, stream_id, offset)
+        return Once(key, None if key is None else digest, stream_id, offset, bookmark)
 
     def digest(self, body: bytes, *facts: object) -> str:
         if "idempotency-key" not in self.request.headers:

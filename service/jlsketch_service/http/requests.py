@@ -148,10 +148,15 @@ _READING = tuple(Reading.model_fields)
 
 
 class UpdateOptions(Resumable, Reading):
-    pass
+    bookmark: str | None = Field(
+        None,
+        max_length=1024,
+        description="With a `stream_id`: a note that is committed with these records, even with "
+        "none, and returned beside the stream's count until its next write.",
+    )
 
 
-class VectorOptions(Resumable, Reading):
+class VectorOptions(UpdateOptions):
     mode: Mode | None = None
 
 

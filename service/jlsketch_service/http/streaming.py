@@ -35,7 +35,7 @@ class Stream:
         stream_id, offset = self._options.stream_id, self._options.offset
         try:
             if stream_id is not None:
-                self._committed = await self._collection.committed(stream_id)
+                self._committed, _ = await self._collection.stream(stream_id)
                 if offset > self._committed:
                     raise offset_conflict(stream_id, offset, self._committed)
             await self._commit_blocks()

@@ -13,7 +13,7 @@ from jlsketch_service.store.catalog import Definition
 from jlsketch_service.store.change import Change
 from jlsketch_service.store.committer import Committer, Write
 from jlsketch_service.store.gate import Gate
-from jlsketch_service.store.ledger import Answer, Outcome
+from jlsketch_service.store.ledger import Answer, Outcome, StreamState
 from jlsketch_service.store.log import Item, Log
 from jlsketch_service.store.record import Once, commit_id_of
 from jlsketch_service.store.replica import Replica
@@ -64,9 +64,9 @@ class Collection:
         async with self.current():
             return await QUERIES.run(query, self.replica.table)
 
-    async def committed(self, stream_id: str) -> int:
+    async def stream(self, stream_id: str) -> StreamState:
         async with self.current():
-            return await QUERIES.run(self.replica.ledger.committed, stream_id)
+            return await QUERIES.run(self.replica.ledger.stream, stream_id)
 
     @contextlib.asynccontextmanager
     async def current(self) -> AsyncIterator[None]:

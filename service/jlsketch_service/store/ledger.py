@@ -1,6 +1,6 @@
 """Decides, in log order, whether an entry is new, and what its request is answered."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -13,6 +13,12 @@ RECEIPT_SECONDS = 25 * 3600  # The promise is 24 hours; the rest allows for cloc
 
 Answer = dict[str, int]
 Outcome = Answer | JLSketchError
+
+
+class StreamState(NamedTuple):
+    committed: int = 0
+    bookmark: str | None = None
+    """The sender's note that came with the last records."""
 
 
 class Ledger:
@@ -38,13 +44,14 @@ class Ledger:
             return False, repeat
         answer = {"applied": count}
         if once.stream_id is not None:
-            committed = self.committed(once.stream_id)
-            if once.offset + count <= committed:
+            committed = self.stream(once.stream_id).committed
+            moves_bookmark = once.bookmark is not None and once.offset == committed
+            if once.offset + count <= committed and not moves_bookmark:
                 return False, {"applied": 0, "skipped": count, "committed": committed}
             if once.offset != committed:
                 return False, offset_conflict(once.stream_id, once.offset, committed)
             answer |= {"skipped": 0, "committed": committed + count}
-            self._put("stream", once.stream_id, committed + count, expires=None)
+            self._put("stream", once.stream_id, [committed + count, once.bookmark], expires=None)
         if once.idempotency_key is not None:
             receipt = [once.digest, answer]
             self._put("receipt", once.idempotency_key, receipt, clock + RECEIPT_SECONDS)
@@ -64,8 +71,8 @@ class Ledger:
             )
         return dict(answer)
 
-    def committed(self, stream_id: str) -> int:
-        return int(self._get("stream", stream_id, clock=0) or 0)
+    def stream(self, stream_id: str) -> StreamState:
+        return StreamState(*self._get("stream", stream_id, clock=0) or ())
 
     def _get(self, kind: str, name: str, clock: int) -> Any:
         label = f"{kind} {name}".encode()

@@ -37,6 +37,8 @@ class Once:
     stream_id: str | None = None
     offset: int = 0
     """The number of the request's first record in the stream."""
+    bookmark: str | None = None
+    """The sender's note of where it stands, kept with the stream's count."""
 
 
 @dataclass(frozen=True, slots=True)

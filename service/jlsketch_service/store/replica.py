@@ -53,8 +53,8 @@ class Replica:
 
     def new_bytes(self, keys: list[str]) -> int:
         """The memory that writing these keys would add. Safe beside a running fold."""
-        table, owns = self.table, self.shard.owns
-        return table.bytes_per_key * sum(key not in table and owns(key) for key in keys)
+        own = keys if self.shard.count == 1 else list(filter(self.shard.owns, keys))
+        return self.table.bytes_per_key * self.table.count_new(own)
 
     def _apply_record(self, record: Record) -> list[Outcome]:
         progress, commit_id = self.progress, commit_id_of(record)

@@ -65,7 +65,8 @@ async def stream(call: Call) -> Any:
 async def stream_offset(call: Call) -> Any:
     """How many records of a stream are committed"""
     collection = await call.collection()
-    return {"committed": await collection.committed(call.path("stream_id"))}
+    committed, bookmark = await collection.stream(call.path("stream_id"))
+    return {"committed": committed} | ({} if bookmark is None else {"bookmark": bookmark})
 
 
 @api.route(f"POST {C}/merge", Needs.WRITE, answers.Applied, requests.Merge, idempotent=True)
@@ -103,6 +104,6 @@ async def _write_batch(
         change = to_change(collection.transform, batch, mode or in_body or "set", call.limits)
         return batch.size, [change]
 
-    digest = call.digest(body, mode, reading, options.stream_id, options.offset)
-    once = call.once(digest, options.stream_id, options.offset)
+    digest = call.digest(body, mode, reading, options.stream_id, options.offset, options.bookmark)
+    once = call.once(digest, options.stream_id, options.offset, options.bookmark)
     return await collection.write(Write(build, len(body), once))
