@@ -1,7 +1,53 @@
 """The web console: static files that use the public API only."""
 
+from importlib.resources import files
+
 from fastapi import FastAPI
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+
+# Not `mimetypes`: some systems map .js to a type that browsers refuse for modules.
+_TYPES = {"css": "text/css", "html": "text/html", "js": "text/javascript", "svg": "image/svg+xml"}
+_POLICY = (
+    "default-src 'none'",
+    "script-src 'self'",
+    "style-src 'self'",
+    "img-src 'self'",
+    "connect-src 'self'",
+    "base-uri 'none'",
+    "form-action 'none'",
+    "frame-ancestors 'none'",
+    # The browser itself then refuses to parse any string as markup.
+    "require-trusted-types-for 'script'",
+    "trusted-types 'none'",
+)
+_HEADERS = {
+    "Content-Security-Policy": "; ".join(_POLICY),
+    "Cache-Control": "no-cache",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
 
 
 def install(app: FastAPI) -> None:
-    """Serve the console at `/`."""
+    """Serve the console at `/`. Its files hold no data, so they need no key."""
+    assets = {
+        file.name: (file.read_bytes(), media_type)
+        for file in (files(__name__) / "static").iterdir()
+        if (media_type := _TYPES.get(file.name.rpartition(".")[2]))
+    }
+    page = assets.pop("index.html")
+
+    async def console(request: Request) -> Response:
+        found = assets.get(request.path_params["name"]) if request.path_params else page
+        if found is None:
+            raise HTTPException(404)
+        content, media_type = found
+        return Response(content, headers=_HEADERS, media_type=media_type)
+
+    for path in ("/", "/console/{name}"):
+        app.add_route(path, console, include_in_schema=False)

@@ -1,0 +1,70 @@
+// Calls to the public API. Paths are relative, so the console also works under a proxy's prefix.
+
+const STORED_KEY = "jlsketch-api-key";
+const TIMEOUT_MS = 60_000;
+
+/** Fires "unauthorized" when the server wants a key, or another one. */
+export const events = new EventTarget();
+
+/** The server's problem document, as an error. */
+export class Problem extends Error {
+  constructor(document) {
+    super(document.detail);
+    this.document = document;
+    this.status = document.status;
+  }
+}
+
+// A browser that blocks site data throws here. The key then lasts until the page is reloaded.
+function tabStorage() {
+  try {
+    return sessionStorage;
+  } catch {
+    return null;
+  }
+}
+
+let apiKey = tabStorage()?.getItem(STORED_KEY) ?? null;
+
+export const hasKey = () => apiKey !== null;
+
+export function setKey(key) {
+  apiKey = key;
+  if (key === null) tabStorage()?.removeItem(STORED_KEY);
+  else tabStorage()?.setItem(STORED_KEY, key);
+}
+
+/** `body` is JSON text, or undefined for a GET. */
+async function call(path, body, signal) {
+  const key = apiKey;
+  const headers = {};
+  if (key !== null) headers.Authorization = `Bearer ${key}`;
+  if (body !== undefined) headers["Content-Type"] = "application/json";
+  const response = await fetch(`v1/${path}`, {
+    method: body === undefined ? "GET" : "POST",
+    headers,
+    body,
+    cache: "no-store",
+    signal: AbortSignal.any([signal, AbortSignal.timeout(TIMEOUT_MS)]),
+  }).catch(() => {
+    throw new Problem({ detail: "the server does not answer; check that it is running" });
+  });
+  const answer = await response.json().catch(() => null);
+  signal.throwIfAborted();
+  if (response.ok && answer !== null) return answer;
+  if (response.status === 401 && key === apiKey) events.dispatchEvent(new Event("unauthorized"));
+  const detail = `the answer, with status ${response.status}, is not from jlsketch; check the proxy`;
+  throw new Problem({ detail, ...answer, status: response.status });
+}
+
+const under = (collection, route) => `collections/${encodeURIComponent(collection)}/${route}`;
+
+export const listCollections = (signal) => call("collections", undefined, signal);
+
+export const plan = (json, signal) => call("plan", json, signal);
+
+export const listKeys = (collection, options, signal) =>
+  call(under(collection, `sketches?${new URLSearchParams(options)}`), undefined, signal);
+
+export const query = (collection, route, body, signal) =>
+  call(under(collection, route), JSON.stringify(body), signal);

@@ -1,0 +1,35 @@
+import zipfile
+from pathlib import Path
+
+from hatchling.builders.wheel import WheelBuilder
+
+from jlsketch_service.http import console
+from tests.support.api import refused
+
+STATIC = Path(console.__file__).parent / "static"
+NAMES = {file.name for file in STATIC.iterdir()}
+
+
+def test_every_file_is_served_under_a_strict_policy(http):
+    for name in NAMES:
+        response = http.get("/" if name == "index.html" else f"/console/{name}")
+        assert response.content == (STATIC / name).read_bytes()
+        assert response.headers["x-content-type-options"] == "nosniff"
+        rules = response.headers["content-security-policy"].split("; ")
+        policy = dict(rule.split(" ", 1) for rule in rules)
+        assert policy["default-src"] == policy["frame-ancestors"] == "'none'"
+        assert set(policy.values()) == {"'none'", "'self'", "'script'"}
+
+
+def test_nothing_else_is_served_from_the_consoles_folder(http):
+    for path in ("absent.js", "..%2F__init__.py", "%2E%2E", "%00", ""):
+        refused(http.get(f"/console/{path}"), 404, "not_found")
+    refused(http.post("/"), 405, "method_not_allowed")
+
+
+def test_the_wheel_holds_the_console(tmp_path):
+    [wheel] = WheelBuilder(str(Path(__file__).parents[2])).build(
+        directory=str(tmp_path), versions=["standard"]
+    )
+    folder = zipfile.Path(wheel, "jlsketch_service/http/console/static/")
+    assert {file.name for file in folder.iterdir()} == NAMES
