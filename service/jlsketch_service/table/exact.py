@@ -14,6 +14,7 @@ from jlsketch.metrics import LIFT, NEARLY_PARALLEL, PARALLEL, TINY, Floats
 from jlsketch_service.table.simd import plus
 
 EUCLIDEAN, MANHATTAN, COSINE, DOT = range(4)
+LEAST_INVERTIBLE = 2.0**-1000
 
 
 @helper
@@ -37,12 +38,12 @@ def score(
     metric: int,
     sums: NDArray[Any],
     row: int,
-    norm: float,
     queries: Floats,
     query: int,
-    query_norm: float,
+    norms: tuple[float, float],
 ) -> float:
     """Lower is better, so a dot product is negated. NaN for the cosine of a zero row."""
+    norm, query_norm = norms
     total, weight, by = 0.0, 1.0, 1.0
     if metric == MANHATTAN:
         for i in range(sums.shape[1]):
@@ -55,7 +56,7 @@ def score(
         if metric == DOT:
             return -total
         cosine = 1 - total / (norm * lift * query_norm)
-        if not cosine < NEARLY_PARALLEL or norm < 1 / LIFT**1.5:  # 1 / norm must be finite.
+        if not cosine < NEARLY_PARALLEL or norm < LEAST_INVERTIBLE:
             return 2.0 if cosine > 2 else 0.0 if cosine < 0 else cosine
         weight, by = 1 / norm, 1 / query_norm
     distance = gap(sums, row, weight, queries, query, by)

@@ -70,9 +70,7 @@ class Keys:
         names, order = self.names, self._order
         renamed = [row for row in self._renamed if row < self._ordered]
         if (len(renamed) + len(names) - self._ordered) * RESORT_SHARE > len(names):
-            # Arrow sorts without the GIL, and the order of UTF-8 is that of code points.
-            indices = pc.sort_indices(pa.array(names, pa.large_string()))
-            return np.asarray(indices.to_numpy(), np.int32)
+            return _sorted_rows(names)
         if renamed or self._ordered < len(order):
             valid = np.arange(len(order)) < self._ordered
             valid[renamed] = False
@@ -81,3 +79,14 @@ class Keys:
         view = order.data
         places = [bisect_left(view, names[row], key=names.__getitem__) for row in new]
         return np.insert(order, places, new) if new else order
+
+
+def _sorted_rows(names: list[str]) -> Rows:
+    """Arrow sorts without the GIL, and the order of UTF-8 is that of code points.
+
+    The arrays are made from buffers, since `pa.array` would load pandas where that is installed.
+    """
+    sizes = np.fromiter(map(len, map(str.encode, names)), np.int64, len(names))
+    buffers = map(pa.py_buffer, (np.r_[0, sizes.cumsum()], "".join(names).encode()))
+    order = pc.sort_indices(pa.Array.from_buffers(pa.large_binary(), len(names), [None, *buffers]))
+    return np.frombuffer(order.buffers()[1], np.uint64, len(names)).astype(np.int32)

@@ -2,7 +2,7 @@
 whose bound does not rule it out is read in full. Each thread keeps a heap for each query.
 
 With the row as y = x - centre and the query as p, the codes give the product p · y to within
-|p| · error + (what the query's codes lose) · (|y| + error). For the three Euclidean metrics, that
+|p| · error + (what the query's codes lose) · (|y| + error). For the three metrics in L2, that
 makes a bound of one form, whose factors belong either to the row or to the query:
 
     bound = base + weight · offset - step · step' · (codes · codes') - error · reach - length · loss
@@ -109,9 +109,7 @@ def scan(
                     if factors[BOUND, i] > _cut(queries, top) or row == queries.excluded[query]:
                         continue
                     norms = facts[row, NORM], queries.factors[query, QUERY_NORM]
-                    value = score(
-                        queries.metric, sums, row, norms[0], queries.exact, query, norms[1]
-                    )
+                    value = score(queries.metric, sums, row, queries.exact, query, norms)
                     scored += 1
                     _offer(scores, places, query, value, start + block + i)
                     top = scores[query, 0]
@@ -196,25 +194,20 @@ def _manhattan_bounds(
 @helper
 def _offer(scores: Floats, places: Rows, heap: int, value: float, place: int) -> None:
     """Put a row in place of the heap's worst, if it is better."""
-    if not _before(value, place, scores[heap, 0], places[heap, 0]):
+    offered, at, size = (value, place), 0, scores.shape[1]
+    if not _before(offered, (scores[heap, 0], places[heap, 0])):
         return
-    at, size = 0, scores.shape[1]
     while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and _before(
-            scores[heap, child],
-            places[heap, child],
-            scores[heap, child + 1],
-            places[heap, child + 1],
-        ):
-            child += 1
-        if not _before(value, place, scores[heap, child], places[heap, child]):
+        left, right = 2 * at + 1, min(2 * at + 2, size - 1)
+        pair = (scores[heap, left], places[heap, left]), (scores[heap, right], places[heap, right])
+        child = right if _before(*pair) else left
+        if not _before(offered, (scores[heap, child], places[heap, child])):
             break
         scores[heap, at], places[heap, at] = scores[heap, child], places[heap, child]
         at = child
-    scores[heap, at], places[heap, at] = value, place
+    scores[heap, at], places[heap, at] = offered
 
 
 @helper
-def _before(value: float, place: int, other_value: float, other_place: int) -> bool:
-    return value < other_value or (value == other_value and place < other_place)
+def _before(first: tuple[float, int], second: tuple[float, int]) -> bool:
+    return first[0] < second[0] or (first[0] == second[0] and first[1] < second[1])

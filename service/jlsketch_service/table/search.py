@@ -25,7 +25,7 @@ ALL_ROWS: Rows = np.empty(0, np.int32)
 NOWHERE = np.iinfo(np.int32).max  # The place of a heap's unused entries.
 SPARE_HITS = 6  # Found beyond the limit, so that a small tie at the limit needs no second scan.
 GROUP_VALUES = 2**17  # A group of queries stays in L2.
-HEAP_ENTRIES = 2**21  # In all threads' heaps together.
+HEAP_ENTRIES = 2**19  # In all threads' heaps together.
 THREAD_VALUES = 2**21  # Less work than this is not worth waking a thread for.
 MAX_QUERY_CODE = 2**15 - 1
 # Rounding at most doubles a code, so codes that had this sum cannot overflow an int32 product.
@@ -78,14 +78,11 @@ class Search:
         size = limit if len(listed) else limit + SPARE_HITS
         scores, places = self._scan(queries, excluded, size, listed)
         results = [self._hits(*pair, listed)[:limit] for pair in zip(scores, places, strict=True)]
-        if not len(listed):
-            tied = np.flatnonzero(
-                (scores[:, limit - 1] == scores[:, -1]) & (places[:, -1] != NOWHERE)
-            )
-            if len(tied):
-                again = self._best(queries[tied], excluded[tied], limit, self._keys.in_order())
-                for index, hits in zip(tied.tolist(), again, strict=True):
-                    results[index] = hits
+        tied = (scores[:, limit - 1] == scores[:, -1]) & (places[:, -1] != NOWHERE)
+        if not len(listed) and tied.any():
+            again = self._best(queries[tied], excluded[tied], limit, self._keys.in_order())
+            for index, hits in zip(np.flatnonzero(tied).tolist(), again, strict=True):
+                results[index] = hits
         return results
 
     def _scan(
@@ -135,9 +132,8 @@ class Search:
         moved = aimed if self._metric == DOT else aimed - centre
 
         sizes = np.abs(moved)
-        steps = (
-            np.maximum(sizes.max(axis=1) / MAX_QUERY_CODE, sizes.sum(axis=1) / MAX_CODE_SUM) + TINY
-        )
+        steps = np.maximum(sizes.max(axis=1) / MAX_QUERY_CODE, sizes.sum(axis=1) / MAX_CODE_SUM)
+        steps += TINY
         rounded = np.rint(moved / steps[:, None])
         shape = (count + -count % TILE_QUERIES, self._shadow.codes.array.shape[1])
         codes = np.zeros(shape, np.int16)
