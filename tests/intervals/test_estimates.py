@@ -84,6 +84,15 @@ def test_float32_intervals_hold_where_rounding_outweighs_the_distance(method):
         assert found.low <= np.linalg.norm(a - b) <= found.high < 1e-5 * np.linalg.norm(a)
 
 
+@pytest.mark.parametrize(("method", "ulps"), [("srht", 2), ("fast", 2), ("sparse", 26)])
+def test_a_million_entries_round_within_the_allowance(method, ulps):
+    t = jlsketch.make_transform(method=method, input_dim=2**20, dtype="float32", seed=1)
+    vector = np.random.default_rng(0).random(2**20, np.float32)
+    precise = t.embed(vector.astype(np.float64))
+    lost = np.linalg.norm(t.embed(vector) - precise) / np.linalg.norm(precise)
+    assert lost < ulps * np.finfo(np.float32).eps <= metrics.rounding(t)
+
+
 @pytest.mark.parametrize("metric", metrics.METRICS)
 def test_a_matrix_and_a_search_agree_with_single_estimates(sparse, metric):
     rows = np.random.default_rng(2).standard_normal((70, sparse.output_dim))
