@@ -6,7 +6,7 @@ import pytest
 from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service import formats
 from jlsketch_service.errors import MalformedInput, TooLarge, UnsupportedMediaType
-from jlsketch_service.formats import JSON, NDJSON, compiled, json_body
+from jlsketch_service.formats import JSON, NDJSON, compiled, documents, json_body
 from jlsketch_service.formats import ndjson as ndjson_reader
 from jlsketch_service.formats.ndjson import parse_lines
 from jlsketch_service.formats.scanning import scan_lines
@@ -162,12 +162,19 @@ def test_a_type_or_option_that_would_be_ignored_is_refused():
         body(GOOD, formats.CSV, decimals=",")
 
 
-def test_brackets_and_colons_in_strings_are_only_text():
+@pytest.mark.parametrize("block", [1, 2, 3, 2**20])
+def test_brackets_and_colons_in_strings_are_only_text(block, monkeypatch):
+    monkeypatch.setattr(documents, "_BLOCK", block)
     document = {"a": ["[" * 40, '\\"{:', {"b:": "\\"}], '"': {}}
     assert formats.load_json(b"\xef\xbb\xbf" + json.dumps(document).encode(), LIMITS) == document
     assert formats.load_json(b"[[1]]", Limits(max_nesting=2)) == [[1]]
     with pytest.raises(TooLarge, match="got 3"):
         formats.load_json(b'["]]",[[1]]]', Limits(max_nesting=2))
+
+
+def test_a_comma_after_the_last_record_is_refused_in_a_long_body():
+    with pytest.raises(MalformedInput, match="trailing comma"):
+        body(b'{"updates":[' + GOOD.replace(b"\n", b",") * 200 + b"]}", JSON)
 
 
 def test_operands_and_coordinates_are_checked_like_records():

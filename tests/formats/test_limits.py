@@ -142,6 +142,12 @@ def test_text_that_would_swell_into_objects_is_refused(start, item, content_type
         body(data, content_type)
 
 
+def test_an_overlong_json_vector_is_refused_before_it_is_parsed():
+    data = b'{"vectors":[{"dense":[' + b"0," * 2**22 + b"0]}]}"
+    with memory_under(3 * len(data)), pytest.raises(TooLarge, match="max_dense_dim"):
+        body(data, JSON, "embed", Limits(max_dense_dim=10, max_result_values=10))
+
+
 @pytest.mark.parametrize(
     ("limit", "size", "data", "content_type"),
     [

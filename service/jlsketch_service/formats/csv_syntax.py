@@ -9,6 +9,7 @@ import numpy as np
 
 from jlsketch_service.errors import MalformedInput
 from jlsketch_service.formats.checks import error_at
+from jlsketch_service.formats.text import count_lines
 
 PADDING = " \t\xa0"
 _LINE = re.compile(r"([^\r\n]*+)(?:\r\n?|\n)")
@@ -54,6 +55,10 @@ class Dialect:
         cells = f"(?:(?>{self._cell_pattern()}{self._mark}))*+"
         return re.compile(rf'{cells} *+"[^"]*+(?:""[^"]*+)*+'.encode())
 
+    @cached_property
+    def _blank_lines(self) -> re.Pattern[str]:
+        return re.compile(rf"[{PADDING}{self._mark}\r\n]*[\r\n]")
+
     def has_quotes(self, text: bytes) -> bool:
         return self.quoting and b'"' in text
 
@@ -89,6 +94,8 @@ class Dialect:
                 cells, stop, lines = plain[1].split(self.delimiter), plain.end(), 1
             if "".join(cells).strip(PADDING):
                 yield line, cells
+            elif blanks := self._blank_lines.match(text, stop):
+                stop, lines = blanks.end(), lines + count_lines(blanks[0].encode())
             position, line = stop, line + lines
 
     def _split_quoted(self, text: str, position: int, line: int) -> tuple[list[str], int]:

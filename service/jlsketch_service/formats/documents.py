@@ -15,8 +15,9 @@ from jlsketch_service.formats.checks import error_at, show
 from jlsketch_service.limits import Limits
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}:'))
+_NOT_COMMAS = bytes(set(range(256)) - set(b'",'))
 _DEPTH_STEPS = bytes({"[": 1, "{": 1, "]": 255, "}": 255}.get(chr(c), 0) for c in range(256))
-_DEPTH_BLOCK = 2**20
+_BLOCK = 2**20
 MAX_CONTAINERS = 2**20
 """Arrays and objects parsed at once. Each takes some 70 bytes of memory for 3 of input."""
 
@@ -36,6 +37,8 @@ def load_document(text: bytes, limits: Limits, line: int | None = None) -> Any:
     objects = skeleton.count(b"{")
     if len(skeleton) > limits.max_nesting:
         _check_size(skeleton, line, limits)
+    if len(text) > 2 * MAX_CONTAINERS:
+        _check_items(text, line, limits)
     try:
         document = orjson.loads(text)
     except orjson.JSONDecodeError as error:
@@ -65,11 +68,28 @@ def _whole(line: int | None) -> str:
     return "the body" if line is None else f"line {line}"
 
 
-def _skeleton(text: bytes) -> bytes:
-    """The brackets and colons that stand outside strings."""
+def _skeleton(text: bytes, drop: bytes = _NOT_STRUCTURE) -> bytes:
+    """What stands outside strings, less the bytes in `drop`: by default, brackets and colons."""
+    if len(text) <= _BLOCK:
+        return _outside_strings(_marks(text, drop))
+    # Block by block, so that other threads get their turn.
+    pieces, start, is_open = [], 0, False
+    while start < len(text):
+        block = text[start : start + _BLOCK]
+        ends_in_escape = (len(block) - len(block.rstrip(b"\\"))) % 2
+        marks = b'"' * is_open + _marks(block, drop)
+        pieces.append(_outside_strings(marks))
+        start, is_open = start + _BLOCK + ends_in_escape, marks.count(b'"') % 2 == 1
+    return b"".join(pieces)
+
+
+def _marks(text: bytes, drop: bytes) -> bytes:
     if b"\\" in text:
         text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
-    marks = text.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
+    return text.translate(None, drop).replace(b'""', b"")
+
+
+def _outside_strings(marks: bytes) -> bytes:
     if b'"' not in marks:
         return marks
     codes = np.frombuffer(marks, np.uint8)
@@ -90,11 +110,22 @@ def _check_size(skeleton: bytes, line: int | None, limits: Limits) -> None:
         )
 
 
+def _check_items(text: bytes, line: int | None, limits: Limits) -> None:
+    most = max(limits.max_dense_dim, limits.max_result_values) + MAX_CONTAINERS
+    if len(text) > 2 * most and (commas := len(_skeleton(text, _NOT_COMMAS))) >= most:
+        raise error_at(
+            TooLarge,
+            _whole(line),
+            f"one record or query may hold {most} items (set by max_dense_dim and "
+            f"max_result_values), got {commas + 1}; send it in parts, or as a sparse vector",
+        )
+
+
 def _check_depth(skeleton: bytes, place: str, limits: Limits) -> None:
     steps = np.frombuffer(skeleton.translate(_DEPTH_STEPS), np.int8)
     depth = 0
-    for start in range(0, len(steps), _DEPTH_BLOCK):
-        depths = depth + steps[start : start + _DEPTH_BLOCK].cumsum(dtype=np.int32)
+    for start in range(0, len(steps), _BLOCK):
+        depths = depth + steps[start : start + _BLOCK].cumsum(dtype=np.int32)
         if depths.max() > limits.max_nesting:
             raise error_at(
                 TooLarge,

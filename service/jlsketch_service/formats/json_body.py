@@ -1,7 +1,6 @@
 """The JSON bodies `{"updates": [...]}` and `{"vectors": [...], "mode": ...}`."""
 
 import re
-from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -26,7 +25,6 @@ _HEAD = re.compile(
     rb'(?:\xef\xbb\xbf)?\s*+\{\s*+(?:"mode"\s*+:\s*+"\w*+"\s*+,\s*+)?"(updates|vectors)"\s*+:\s*+\['
 )
 _BETWEEN_RECORDS = re.compile(rb"\}[ \t\r\n]*+,(?=[ \t\r\n]*+\{)")
-_NEXT_RECORD = re.compile(rb"[ \t\r\n]*+\{")
 _CUT_ATTEMPTS = 8
 _SHORT_BODY = 1024
 
@@ -35,11 +33,14 @@ def parse_json(body: bytes, kind: Kind, limits: Limits) -> tuple[Batch, Mode | N
     """A long array is read in pieces: parsing it whole would hold the GIL and 30 times its size."""
     name = "updates" if kind == "updates" else "vectors"
     head = _HEAD.match(body) if len(body) > _SHORT_BODY else None
+    parts: list[Batch] = []
+    start = stop = 0
     if head and head[1] == name.encode():
-        parts, stop = _read_pieces(body, head.end(), name, kind, limits)
-        document = _load_rest(body, head.end(), stop, limits)
-    else:
-        parts, document = [], load_json(body, limits)
+        start = head.end()
+        parts, stop = _read_pieces(body, start, name, kind, limits)
+    document = (
+        _load_rest(body, start, stop, name, limits) if start < stop else load_json(body, limits)
+    )
     records, mode = _unwrap(document, name, takes_mode=kind in ("vectors", "stream"))
     last = parse_records(records, kind, _items_after(parts, name), limits)
     return (join_batches([*parts, last], kind) if parts else last), mode
@@ -58,11 +59,8 @@ def _read_pieces(
     scans = kind == "updates" and limits.max_nesting >= 3
     while True:
         if scans and compiled.pays_for(len(body) - position):
-            batch, stop = scan_items(body, position, _items_after(parts, name), limits)
-            scans = batch is not None
-            if batch and _NEXT_RECORD.match(body, stop):
-                parts.append(batch)
-                position = stop
+            batch, position = scan_items(body, position, _items_after(parts, name), limits)
+            parts.append(batch)
         piece = _next_piece(body, position, limits)
         if piece is None:
             return parts, position
@@ -83,15 +81,21 @@ def _next_piece(body: bytes, position: int, limits: Limits) -> tuple[list[Any], 
     return None
 
 
-def _load_rest(body: bytes, start: int, stop: int, limits: Limits) -> Any:
+def _load_rest(body: bytes, start: int, stop: int, name: str, limits: Limits) -> Any:
     """The document without the records from `start` to `stop`, which have been read."""
-    with suppress(MalformedInput, TooLarge):
-        return load_json(body[:start] + body[stop:], limits)
-    # Blanks in place of those records give the error its true line and column.
-    last_line = max(body.rfind(b"\n", start, stop) + 1, start)
-    blanks = b"\n" * body.count(b"\n", start, stop) + b" " * len(body[last_line:stop].decode())
-    check_beginning(body[:start] + blanks + body[stop : stop + 4 * PIECE_BYTES], limits)
-    return load_json(body[:start] + blanks + body[stop:], limits)
+    # A zero stands in for them, so that their last comma still needs a record after it.
+    brace = body.rfind(b"}", start, stop)
+    head, tail = body[:start], b"0" + body[brace + 1 :]
+    try:
+        document = load_json(head + tail, limits)
+    except (MalformedInput, TooLarge):
+        # Blanks in their place give the error its true line and column.
+        last_line = max(body.rfind(b"\n", start, brace) + 1, start)
+        head += b"\n" * body.count(b"\n", start, brace) + b" " * len(body[last_line:brace].decode())
+        check_beginning(head + tail[: 4 * PIECE_BYTES], limits)
+        document = load_json(head + tail, limits)
+    del document[name][0]
+    return document
 
 
 def _unwrap(document: Any, name: str, takes_mode: bool) -> tuple[list[Any], Mode | None]:

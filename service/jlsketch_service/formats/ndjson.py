@@ -25,14 +25,10 @@ def parse_ndjson(data: bytes, kind: Kind, limits: Limits, first_line: int = 1) -
         return parse_lines(data, kind, limits, first_line)
     position, line = 0, first_line
     parts = []
-    scans = kind in ("updates", "stream")
     while position < len(data):
-        if scans and compiled.pays_for(len(data) - position):
+        if kind in ("updates", "stream") and compiled.pays_for(len(data) - position):
             batch, position, line = scan_lines(data, position, line, limits)
-            if batch is None:
-                scans = False
-            else:
-                parts.append(batch)
+            parts.append(batch)
         stop = data.find(b"\n", position + _EXACT_STEP) + 1 or len(data)
         if position < stop:
             parts.append(parse_lines(data[position:stop], kind, limits, line))

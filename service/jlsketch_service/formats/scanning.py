@@ -1,7 +1,7 @@
 """The fast reader of JSON updates: runs the scanner, and checks its columns whole.
 
-It returns the records up to the first that it cannot vouch for, possibly none. If one of those
-fails a check, it returns None and stays where it was: the exact reader will name the error.
+It returns the records up to the first that it cannot vouch for, possibly none. It raises nothing:
+the exact reader names the error.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,7 @@ def warm_up() -> None:
     compiled.distinct(text_array(["a"]))
 
 
-def scan_lines(
-    data: bytes, position: int, line: int, limits: Limits
-) -> tuple[Batch | None, int, int]:
+def scan_lines(data: bytes, position: int, line: int, limits: Limits) -> tuple[Batch, int, int]:
     """The records from `position` on, the position after them, and the line number there."""
 
     def places(lines: NDArray[np.int32]) -> Place:
@@ -48,9 +46,7 @@ def scan_lines(
     return batch, position + size, line + newlines
 
 
-def scan_items(
-    data: bytes, position: int, place: Place, limits: Limits
-) -> tuple[Batch | None, int]:
+def scan_items(data: bytes, position: int, place: Place, limits: Limits) -> tuple[Batch, int]:
     """The items of an array from `position` on, and the position after the last one's comma."""
     window = memoryview(data)[position : position + _LONGEST_SCAN]
     batch, size, _ = _scan(window, True, lambda _: place, limits)
@@ -59,7 +55,7 @@ def scan_items(
 
 def _scan(
     data: memoryview, in_array: bool, places: Callable[[NDArray[np.int32]], Place], limits: Limits
-) -> tuple[Batch | None, int, int]:
+) -> tuple[Batch, int, int]:
     scanner = compiled.kernels()[0]
     # Sized for the worst case. The pages that the scanner does not reach are never made.
     most = len(data) // _SHORTEST_RECORD + 1
@@ -70,26 +66,35 @@ def _scan(
     indices, values = np.empty(most, np.uint64), np.empty(most)
     forms, lines = np.empty(most, np.uint8), np.empty(most, np.int32)
     source = compiled.frozen(np.frombuffer(data, np.uint8))
-    count, spelled, newlines, size = scanner.scan_updates(
-        source, 0, in_array, limits.max_line_bytes, texts, ends, indices, values, forms, lines
-    )
-    if not count:
-        return empty_batch("updates"), size, newlines
-    place = places(lines[:count])
-    try:
-        keys, features, spellings = map(_strings, texts, ends, (count, count, spelled))
-        batch = keyed_batch(keys, count, place, limits)
-        numbers = None
-        if (forms[:count] & scanner.VALUE).any():
-            numbers = values[:count]
-            if spelled:
-                numbers[np.isnan(numbers)] = to_numpy(spellings.cast(pa.float64()))
-            check_numbers(numbers, place)
-    except (JLSketchError, pa.ArrowInvalid):
-        return None, 0, 0
-    has_index = (forms[:count] & scanner.INDEX).astype(np.bool_)
-    entries = _entries(features, indices[:count], has_index, numbers)
-    return replace(batch, entries=entries), size, newlines
+    while True:
+        count, spelled, newlines, size = scanner.scan_updates(
+            source,
+            in_array,
+            limits.max_line_bytes,
+            texts,
+            ends,
+            indices,
+            values,
+            forms[:most],
+            lines,
+        )
+        if not count:
+            return empty_batch("updates"), size, newlines
+        place = places(lines[:count])
+        numbers = values[:count] if (forms[:count] & scanner.VALUE).any() else None
+        try:
+            keys, features, spellings = map(_strings, texts, ends, (count, count, spelled))
+            batch = keyed_batch(keys, count, place, limits)
+            if numbers is not None:
+                if spelled:
+                    numbers[np.isnan(numbers)] = to_numpy(spellings.cast(pa.float64()))
+                check_numbers(numbers, place)
+        except (JLSketchError, pa.ArrowInvalid):
+            most = count // 2  # Closes in on the bad record, at twice the cost of one scan.
+            continue
+        has_index = (forms[:count] & scanner.INDEX).astype(np.bool_)
+        entries = _entries(features, indices[:count], has_index, numbers)
+        return replace(batch, entries=entries), size, newlines
 
 
 def _strings(text: NDArray[np.uint8], ends: NDArray[np.int32], count: int) -> pa.Array:

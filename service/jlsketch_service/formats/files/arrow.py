@@ -1,6 +1,7 @@
 """Arrow and Parquet files."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import pyarrow as pa
 
@@ -16,7 +17,8 @@ from jlsketch_service.formats.options import ReadOptions
 from jlsketch_service.limits import Limits
 
 _BATCH_BYTES = 2**23
-_BATCH_VALUES = 2**20
+_BATCH_ROWS = 2**19
+_SAMPLE_ROWS = 64
 _FILE_MAGIC = b"ARROW1"
 
 
@@ -49,12 +51,12 @@ def read_parquet(source: Source, options: ReadOptions, limits: Limits) -> Iterat
     import pyarrow.parquet  # Slow to import, and needed only here.
 
     with source.seekable() as file, arrow_errors("Parquet file"):
-        footer = pyarrow.parquet.ParquetFile(file)
+        plain = pyarrow.parquet.ParquetFile(file)
         parquet = pyarrow.parquet.ParquetFile(
             file,
-            metadata=footer.metadata,
+            metadata=plain.metadata,
             # Text that repeats stays a dictionary, as it is stored.
-            read_dictionary=[field.name for field in footer.schema_arrow if is_text(field.type)],
+            read_dictionary=[field.name for field in plain.schema_arrow if is_text(field.type)],
             buffer_size=2**20,
             pre_buffer=False,
             page_checksum_verification=True,
@@ -64,7 +66,7 @@ def read_parquet(source: Source, options: ReadOptions, limits: Limits) -> Iterat
 
         def parts() -> Iterator[pa.RecordBatch]:
             rows = 0
-            step = _rows_per_batch(parquet.metadata)
+            step = _rows_per_batch(plain)
             for part in parquet.iter_batches(step, use_threads=False):
                 rows += part.num_rows
                 source.report_share(rows / max(total, rows, 1))
@@ -77,14 +79,14 @@ def read_parquet(source: Source, options: ReadOptions, limits: Limits) -> Iterat
         yield from _batches(parts(), reader)
 
 
-def _rows_per_batch(metadata: "pa.parquet.FileMetaData") -> int:
-    """Goes by the first row group, since a row may be one update or a long vector."""
-    if not metadata.num_row_groups:
-        return 1
-    group = metadata.row_group(0)
-    values = sum(group.column(column).num_values for column in range(group.num_columns))
-    share = min(_BATCH_VALUES / max(values, 1), _BATCH_BYTES / max(group.total_byte_size, 1))
-    return min(max(int(share * group.num_rows), 1), _BATCH_VALUES)
+def _rows_per_batch(parquet: Any) -> int:
+    """Goes by a few rows, since one may be an update or a long vector.
+
+    The footer has these sizes too, but pyarrow aborts the process if asked about a damaged column.
+    """
+    for sample in parquet.iter_batches(_SAMPLE_ROWS, use_threads=False):
+        return min(max(_BATCH_BYTES * sample.num_rows // max(sample.nbytes, 1), 1), _BATCH_ROWS)
+    return 1
 
 
 def _batches(parts: Iterable[pa.RecordBatch], reader: TableReader) -> Iterator[Batch]:

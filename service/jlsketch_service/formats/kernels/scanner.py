@@ -170,7 +170,6 @@ def read_name(data: Any, i: int) -> tuple[int, int]:
 @kernel(_nrt=False)
 def scan_updates(
     data: Any,
-    position: int,
     in_array: bool,
     max_line: int,
     texts: Any,
@@ -188,7 +187,7 @@ def scan_updates(
     """
     keys, features, spellings = texts
     key_ends, feature_ends, spelling_ends = ends
-    count = spelled = newlines = 0
+    count = spelled = newlines = position = 0
     while position < len(data) and count < len(forms):
         i = skip_space(data, position, in_array)
         if byte_at(data, i) == NEWLINE and i - position <= max_line:
