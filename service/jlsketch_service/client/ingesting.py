@@ -56,12 +56,13 @@ class Ingest:
     def _run(self, again: bool, resume: bool) -> Ingested:
         for _ in range(_ATTEMPTS):
             if (first := next(self._input.since(0), None)) is None:
-                return Ingested(0, 0, already_ingested=False)
+                return self._result(already_ingested=False)
             unnamed = Start(f"ingest-{secrets.token_hex(16)}", Tally())
             start = self._find_start(first, again) if resume else unnamed
             self._stream_id, self._tally = start.stream_id, start.tally
+            self._applied = min(self._applied, self._tally.count)  # Less in a new collection.
             if start.is_done:
-                return Ingested(self._applied, self._tally.count - self._applied, not self._applied)
+                return self._result(already_ingested=not self._applied)
             try:
                 self._send_rest()
             except OffsetConflict:
@@ -69,12 +70,14 @@ class Ingest:
                 if not (resume and self._input.can_go_back):
                     break
             else:
-                skipped = max(self._tally.count - self._applied, 0)
-                return Ingested(self._applied, skipped, already_ingested=False)
+                return self._result(already_ingested=False)
         raise OffsetConflict(
             "another ingest is sending the same input, or the collection was made anew meanwhile; "
             "let that end, then run this one again"
         )
+
+    def _result(self, already_ingested: bool) -> Ingested:
+        return Ingested(self._applied, self._tally.count - self._applied, already_ingested)
 
     def _find_start(self, first: Batch, again: bool) -> Start:
         # The mode gives vectors another meaning, and updates none.

@@ -4,7 +4,7 @@ Data that is in memory is checked whole before its first batch is handed on, so 
 near its end changes nothing. An iterator is checked as it is read.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any
@@ -45,7 +45,8 @@ def update_batches(data: Any, columns: Mapping[str, Any]) -> Iterable[Batch]:
         raise InvalidInput(f"{min(columns)}= goes with a table or stands alone, got both")
     if isinstance(data, Mapping):
         return _from_columns(data)
-    if isinstance(data, str | bytes) or not isinstance(data, Iterable) or is_sparse(data):
+    is_matrix = is_sparse(data) or (isinstance(data, np.ndarray) and data.dtype.kind in "biuf")
+    if is_matrix or isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise InvalidInput(
             f"updates are a table, columns or records, got {type(data).__name__}; "
             "use add_vectors for a matrix, and ingest for a file"
@@ -214,18 +215,23 @@ def _from_columns(columns: Mapping[str, Any]) -> Iterable[Batch]:
     if not lengths:
         return _from_records([columns], as_record, "updates")
     size = max(lengths.values())
+    if (table := _as_table(columns, lengths.keys(), size)) is not None:
+        return _from_table(table, "updates", ReadOptions())
+    cells = (column if name in lengths else [column] * size for name, column in columns.items())
+    records = [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+    return _from_records(records, as_record, "updates")
+
+
+def _as_table(columns: Mapping[str, Any], whole: Container[str], size: int) -> pa.Table | None:
+    """None for mixed types or indices beyond int64. Records take those, or name the wrong row."""
+    if any(isinstance(one, list | tuple) and bool in map(type, one) for one in columns.values()):
+        return None  # Among floats, Arrow would take True for 1.
     try:
-        arrays = {
-            name: column if name in lengths else pa.repeat(column, size)
-            for name, column in columns.items()
-        }
-        table = pa.table(arrays)
+        return pa.table(
+            {name: one if name in whole else pa.repeat(one, size) for name, one in columns.items()}
+        )
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-        # Mixed types, or indices beyond int64. Records take these, or name the row that is wrong.
-        cells = (column if name in lengths else [column] * size for name, column in columns.items())
-        records = [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
-        return _from_records(records, as_record, "updates")
-    return _from_table(table, "updates", ReadOptions())
+        return None
 
 
 def _from_records(

@@ -2,11 +2,12 @@
 
 import ipaddress
 import itertools
+import math
 import os
 import random
 import ssl
-import time
 from collections.abc import Callable, Mapping
+from time import sleep
 from typing import IO, Any
 from urllib.parse import quote
 
@@ -38,17 +39,22 @@ Json = dict[str, Any]
 Trust = bool | str | os.PathLike[str] | ssl.SSLContext
 
 
-def to_json(document: Any) -> bytes:
+def to_json(document: Json) -> bytes:
+    for name, value in document.items():
+        # It would travel as null, which for a setting means the default.
+        if isinstance(value, float | np.floating) and not math.isfinite(value):
+            raise InvalidInput(f"{name} must be a finite number, got {value}")
     try:
         return orjson.dumps(document, default=_from_numpy, option=_JSON_OPTIONS)
     except TypeError as error:
-        raise InvalidInput(f"cannot send this as JSON: {error.__cause__ or error}") from None
+        reason = error.__cause__ or error
+        raise InvalidInput(f"cannot send {document!r:.100} as JSON: {reason}") from None
 
 
 def _from_numpy(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, np.dtype) or value in (np.float32, np.float64):
+    if isinstance(value, np.dtype) or value is np.float32 or value is np.float64:
         return np.dtype(value).name
     raise TypeError(f"it holds a {type(value).__name__}")
 
@@ -73,7 +79,7 @@ class Transport:
             base_url=base,
             headers={"Authorization": f"Bearer {api_key}"} if api_key else {},
             timeout=httpx.Timeout(timeout, connect=min(timeout or 1e9, _CONNECT_SECONDS)),
-            verify=_trusted(verify),
+            verify=_trusted(verify, base.scheme),
             # A proxy from the environment cannot reach this machine's loopback.
             mounts={f"all://{base.netloc.decode()}": None} if _is_loopback(base.host) else None,
         )
@@ -148,7 +154,7 @@ class Transport:
             asked = 0.0
             try:
                 response = attempt()
-            except httpx.InvalidURL as failure:
+            except (httpx.InvalidURL, UnicodeError) as failure:
                 raise InvalidInput(f"cannot put this in a URL: {failure}") from None
             except httpx.RequestError as failure:
                 error: JLSketchError = self._unreachable(failure)
@@ -163,7 +169,7 @@ class Transport:
             if tries >= self._retries or not isinstance(error, Busy | BodyTimeout | Unavailable):
                 break
             pause = min(FIRST_PAUSE * 2 ** min(tries, 16), LONGEST_PAUSE)
-            time.sleep(max(asked, pause * random.uniform(0.75, 1.25)))
+            sleep(max(asked, pause * random.uniform(0.75, 1.25)))
         raise error
 
     def _unreachable(self, failure: httpx.RequestError) -> Unavailable:
@@ -203,7 +209,9 @@ def _parse_url(url: str) -> httpx.URL:
     return parsed
 
 
-def _trusted(verify: Trust) -> bool | ssl.SSLContext:
+def _trusted(verify: Trust, scheme: str) -> bool | ssl.SSLContext:
+    if verify is True and scheme == "http":
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Loading the authorities is slow.
     if isinstance(verify, bool | ssl.SSLContext):
         return verify
     try:

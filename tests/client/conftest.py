@@ -1,0 +1,3 @@
+from tests.client.fixtures import client, make, proxy
+
+__all__ = ["client", "make", "proxy"]
