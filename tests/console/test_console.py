@@ -74,6 +74,8 @@ def test_error_bars_lie_on_their_axis_where_the_server_says(page, server, collec
         drawn = [bar["x"], middle(page.locator(".dot").nth(i)), bar["x"] + bar["width"]]
         wanted = [x0 + (x1 - x0) * (hit[end] - v0) / (v1 - v0) for end in ("low", "value", "high")]
         assert drawn == pytest.approx(wanted, abs=1.5)
+    # 10 / 1.1 and 10 / 0.9, rounded outwards.
+    expect(page.get_by_role("img", name="9.09 to 11.2")).to_be_visible()
 
 
 def test_the_map_keeps_the_distances_of_keys_that_lie_in_a_plane(page, server, collection):
@@ -184,6 +186,27 @@ def test_the_console_reports_a_lost_server_and_recovers(page, server, collection
     page.unroute("**/v1/**")
     expect(nearest(page)).to_have_text(["b", "c", "d"])
     expect(panel(page, "Collections").get_by_role("status")).to_be_empty()
+
+
+def test_the_console_works_under_a_proxys_prefix_and_names_damaged_collections(
+    page, server, collection
+):
+    add_line(collection)
+
+    def proxy(route):
+        path = route.request.url.removeprefix(f"{server.url}/tools/sketch/")
+        if path == "v1/collections":
+            route.fulfill(json={"collections": [collection.describe()], "damaged": ["torn"]})
+        elif path == route.request.url:
+            route.abort()
+        else:
+            route.continue_(url=f"{server.url}/{path}")
+
+    page.route("**", proxy)
+    page.goto(f"{server.url}/tools/sketch/")
+    expect(nearest(page)).to_have_text(["b", "c", "d"])
+    expect(panel(page, "Collections").get_by_role("status")).to_contain_text("not served: torn")
+    page.unroute_all(behavior="ignoreErrors")
 
 
 def test_the_planner_plots_what_the_library_plans(page, server):

@@ -12,15 +12,22 @@ export const count = formatter({ maximumFractionDigits: 0 });
 export const compact = formatter({ notation: "compact", maximumSignificantDigits: 3 });
 
 /** Rounded to significant digits, with an exponent only where it would be long without. */
-export function number(value, digits = 3, keepZeros = false) {
+export function number(value, digits = 3, options = {}) {
   if (value === 0) return "0";
   const isPlain = Math.abs(value) >= 1e-4 && Math.abs(value) < 1e7;
   return formatter({
     notation: isPlain ? "standard" : "scientific",
-    minimumSignificantDigits: keepZeros ? digits : 1,
     maximumSignificantDigits: digits,
+    ...options,
   })(value).toLowerCase();
 }
+
+/** Always three digits, so that a column lines up. */
+export const estimate = (value, roundingMode = "halfExpand") =>
+  number(value, 3, { minimumSignificantDigits: 3, roundingMode });
+
+/** Rounded outwards, so that it holds whatever the server's interval holds. */
+export const interval = (low, high) => `${estimate(low, "floor")} to ${estimate(high, "ceil")}`;
 
 export function bytes(size) {
   const rounded = Number(size.toPrecision(3));

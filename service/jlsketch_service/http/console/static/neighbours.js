@@ -62,7 +62,7 @@ async function search(collection, signal) {
   const keys = [key, ...found.results.map((hit) => hit.key)];
   const map = await mapOf(name, keys, metric, signal);
   const hadFocus = body.contains(document.activeElement);
-  showHits(found.results);
+  showHits(found);
   panel.find(".promise").textContent = promise(found, collection);
   panel.find(".distortion").textContent = map.caption;
   panel.show();
@@ -102,13 +102,13 @@ function promise({ confidence, guarantee }, { spec }) {
   return `For a pair chosen in advance, an interval holds with chance ${chance}% (${guarantee}). ${selection}`;
 }
 
-function showHits(hits) {
+function showHits({ results: hits, guarantee }) {
   // Exact values have intervals of no width, which would leave an axis with equal labels.
   const ends = hits.flatMap(({ value, low, high }) => [low, high, 0.97 * value, 1.03 * value]);
   const scale = linearScale(Math.min(...ends), Math.max(...ends), 4);
   const tick = (value) => placed("tick", scale(value), 0, tickText(value));
   panel.find(".axis").replaceChildren(html("div", { class: "track" }, ...scale.ticks.map(tick)));
-  body.replaceChildren(...hits.map((hit, i) => hitRow(hit, i + 1, scale)));
+  body.replaceChildren(...hits.map((hit, i) => hitRow(hit, i + 1, scale, guarantee === "exact")));
 }
 
 function tickText(value) {
@@ -116,8 +116,8 @@ function tickText(value) {
   return hasSuffix ? format.compact(value) : format.number(value);
 }
 
-function hitRow({ key, value, low, high }, rank, scale) {
-  const interval = `${format.number(low, 3, true)} to ${format.number(high, 3, true)}`;
+function hitRow({ key, value, low, high }, rank, scale, isExact) {
+  const interval = isExact ? "exact" : format.interval(low, high);
   const bar = html(
     "div",
     { class: "track", role: "img", "aria-label": interval, title: interval },
@@ -135,7 +135,7 @@ function hitRow({ key, value, low, high }, rank, scale) {
       { scope: "row" },
       link(() => visit(key), format.keyElement(key)),
     ),
-    cell("number", format.number(value, 3, true)),
+    cell("number", format.estimate(value)),
     cell("number muted optional", interval),
     cell("plot", bar),
   );
