@@ -1,4 +1,4 @@
-# Any glibc image with a shell, and Python 3.11 or later as `python3`, with `venv`.
+# Any glibc image with `useradd`, and Python 3.11 or later as `python3`, with `venv`.
 ARG BASE_IMAGE=docker.io/library/python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build

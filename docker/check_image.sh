@@ -40,7 +40,8 @@ run() { "${inside[@]}" "$@"; }
 passed() { echo "ok: $*"; }
 fail() { cat "$log" >&2; echo "FAILED: $*" >&2; exit 1; }
 ask() { curl --silent --show-error --fail --noproxy '*' -H "Authorization: Bearer $key" "$@"; }
-kernels() { (cd "$1" && find . -name '*.nb[ic]' | sort | xargs sha256sum); }
+exported() { ask "$url/v1/collections/$name/export" | sha256sum; }
+kernels() { (cd "$1/kernel-cache" && find . -name '*.nb[ic]' | sort | xargs sha256sum); }
 
 start() {
   local began=$SECONDS
@@ -71,22 +72,36 @@ passed "not root, read-only, has the cluster extra, and refuses to start without
 
 start
 run "JLSKETCH_API_KEY=$key" "${entrypoint[@]}" demo --url "$url" --keep
-[ "$(kernels "$root/opt/jlsketch/kernel-cache")" = "$(kernels "$volume/kernel-cache")" ] ||
-  fail "kernels were compiled at run time"
+[ "$(kernels "$root/opt/jlsketch")" = "$(kernels "$volume")" ] || fail "kernels were compiled"
 passed "the demo ran, and compiled nothing"
 
 ! key=wrong ask "$url/v1/collections" 2>/dev/null || fail "a wrong key is accepted"
-for path in / /console/main.js /docs /v1/backup; do ask --output /dev/null "$url$path"; done
+for path in / /console/main.js /docs; do ask --output /dev/null "$url$path"; done
+ask --output "$WORK/backup.db" "$url/v1/backup"
 name=$(ask "$url/v1/collections" | grep -o '"name":"[^"]*' | head -1 | cut -d'"' -f4)
-before=$(ask "$url/v1/collections/$name/export" | sha256sum)
+before=$(exported)
 passed "the key is needed, and the console, the docs, a backup and an export are served"
 stop
 
 start NUMBA_CPU_NAME=generic # Another kind of CPU, for which the image has no kernels.
-[ "$(kernels "$root/opt/jlsketch/kernel-cache")" != "$(kernels "$volume/kernel-cache")" ] ||
-  fail "newly compiled kernels were not saved"
+[ "$(exported)" = "$before" ] || fail "a restart changed the sketches"
 stop
+saved=$(kernels "$volume")
+[ "$saved" != "$(kernels "$root/opt/jlsketch")" ] || fail "new kernels were not saved"
+start NUMBA_CPU_NAME=generic
+stop
+[ "$saved" = "$(kernels "$volume")" ] || fail "the kernels were compiled twice"
+passed "the volume keeps the sketches, and kernels for another CPU"
+
+find "$volume" -mindepth 1 -delete
+inside[2]=54321:0 # A user that the image does not know.
+run sh -c 'cat > jlsketch.db' <"$WORK/backup.db"
 start
-[ "$(ask "$url/v1/collections/$name/export" | sha256sum)" = "$before" ] || fail "the data changed"
+[ "$(exported)" = "$before" ] || fail "the restored sketches differ"
 stop
-passed "the volume kept the sketches and the new kernels through two restarts"
+passed "the backup is restored to an empty volume, under another user"
+
+mount -t tmpfs -o size=64k,mode=0777 tmpfs "$root/data"
+run "${entrypoint[@]}" --version 2>"$log" || fail "a full volume stops the entry point"
+grep -q "cannot write" "$log" || fail "a full volume is not reported"
+passed "a full volume does not stop the entry point"

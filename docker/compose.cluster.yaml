@@ -32,7 +32,7 @@ x-nats-environment: &nats-environment
 x-node: &node
   <<: *container
   build: ..
-  networks: [default, log]
+  networks: [api, log]
   depends_on:
     nats-1: {condition: service_healthy}
     nats-2: {condition: service_healthy}
@@ -83,6 +83,7 @@ services:
     volumes: ["shard-1b:/data"]
 
 networks:
+  api:
   log:
     internal: true
 
