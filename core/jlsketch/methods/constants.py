@@ -8,11 +8,11 @@ CHECKED_DELTA = 1e-10
 
 SPARSE_ROWS = 1.06  # output_dim, as a multiple of a Gaussian matrix's.
 DKS_ROWS = 1.1  # The same.
-DKS_COPIES = 0.8  # On Braverman, Ostrovsky and Rabani's form of c.
+DKS_COPIES = 2.2  # On Braverman, Ostrovsky and Rabani's form of c.
 HASHING_PEAKINESS = 0.725  # On Freksen, Kamma and Larsen's form of ν.
 FAST_DENSITY = 3.5  # On Fandina, Høgsgaard and Larsen's form of q. Chosen for speed, not fitted.
-FAST_KURTOSIS = 4.0  # The fourth moment to assume of a rotated vector's coordinates.
+FAST_KURTOSIS = 4.25  # The fourth moment to assume of a rotated vector's coordinates.
 SRHT_EXPONENT = 1.05  # A uniformly random rotation would miss with chance delta to this power.
-SRHT_LENGTH = 4.0  # The shortest rotation, as a multiple of ln²(1/δ).
+SRHT_LENGTH = 3.0  # On the form of the shortest rotation.
 L1_ROWS = 1.1  # output_dim, as a multiple of the normal approximation's.
-SAMPLER_ROWS = 0.5  # On the form ln(1/δ)·(ln(1/δ) + 4)/e² of a sample's size.
+SAMPLER_ROWS = 0.7  # On the form ln(1/δ)·(ln(1/δ) + 4)/e² of a sample's size.

@@ -8,10 +8,20 @@ projection, which no linear map can beat.
 import math
 
 from jlsketch.methods import constants
-from jlsketch.methods.base import Method, Sizes
+from jlsketch.methods.base import Goal, Method, Sizes
 from jlsketch.methods.tails import least, projection_miss
 from jlsketch.stages.base import Stage
 from jlsketch.stages.rotation import RotatedSample, Rotation, padded_length
+
+
+def length_form(goal: Goal) -> float:
+    """The shortest safe rotation, without its constant. The form is empirical.
+
+    Rarely, both rounds leave much of a vector on a few equal coordinates. That grows rarer with the
+    length, and does most harm to a small sample, which is to say at a large `eps`.
+    """
+    growth: float = goal.log_odds**2.25
+    return growth * (1 + (goal.eps * goal.log_odds / 4) ** 2)
 
 
 class Srht(Method):
@@ -20,8 +30,7 @@ class Srht(Method):
 
     @property
     def _length(self) -> int:
-        """Both rounds fail to spread a vector with a chance near 4^-√length, which must be tiny."""
-        shortest = math.ceil(constants.SRHT_LENGTH * self.goal.log_odds**2)
+        shortest = math.ceil(constants.SRHT_LENGTH * length_form(self.goal))
         return padded_length(max(self.goal.input_dim or 1, shortest))
 
     def _enough(self, k: int, length: int) -> bool:
