@@ -38,7 +38,9 @@ def to_numpy(column: pa.Array) -> NDArray[Any]:
     """A view of a column of numbers or booleans; what stands in a null's slot is arbitrary."""
     kind = column.type
     if kind == pa.bool_():
-        return to_numpy(column.cast(pa.uint8())).view(np.bool_)
+        bits = np.frombuffer(column.buffers()[1] or b"", np.uint8)
+        stop = column.offset + len(column)
+        return np.unpackbits(bits, count=stop, bitorder="little")[column.offset :].view(np.bool_)
     letter = "f" if pa.types.is_floating(kind) else "i" if pa.types.is_signed_integer(kind) else "u"
     dtype = np.dtype(f"{letter}{kind.byte_width}")
     if not len(column):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -192,22 +193,21 @@ def _identity(words: pa.Array) -> object:
     return (words.type, words.offset, len(words), *addresses)
 
 
+def _concatenate(arrays: list[pa.Array]) -> pa.Array:
+    return arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
+
+
 def _join(arrays: list[pa.Array]) -> pa.Array:
-    if len(arrays) == 1:
-        return arrays[0]
-    if not types.is_dictionary(arrays[0].type):
-        return pa.concat_arrays(arrays)
+    if len(arrays) == 1 or not types.is_dictionary(arrays[0].type):
+        return _concatenate(arrays)
     # Arrow would merge the dictionaries, which fails on a null word or when the codes are narrow.
-    starts: dict[object, int] = {}
     dictionaries, codes, size = [], [], 0
-    for array in arrays:
-        words = array.dictionary
-        identity = _identity(words)
-        if identity not in starts:
-            starts[identity], size = size, size + len(words)
-            dictionaries.append(words)
-        own = array.indices.cast(pa.int32())
-        codes.append(from_numpy(to_numpy(own) + starts[identity], present(own)))
+    for _, run in groupby(arrays, lambda array: _identity(array.dictionary)):
+        sharing = list(run)
+        own = pa.concat_arrays([array.indices for array in sharing]).cast(pa.int32())
+        codes.append(from_numpy(to_numpy(own) + size, present(own)) if size else own)
+        dictionaries.append(sharing[0].dictionary)
+        size += len(dictionaries[-1])
     return pa.DictionaryArray.from_arrays(
-        pa.concat_arrays(codes), pa.concat_arrays(dictionaries), safe=False
+        _concatenate(codes), _concatenate(dictionaries), safe=False
     )
