@@ -2,13 +2,16 @@
 
 import asyncio
 import contextlib
+import dataclasses
+import functools
 import gc
 import importlib.util
 import logging
 import signal
 import socket
-import ssl
+import sys
 from collections.abc import Iterator
+from typing import Any
 
 import uvicorn
 from uvicorn.loops.auto import auto_loop_factory
@@ -20,6 +23,7 @@ from jlsketch_service.http.access import Guard
 from jlsketch_service.http.app import make_app
 from jlsketch_service.http.body import Allowance
 from jlsketch_service.http.call import Service
+from jlsketch_service.http.connection import IDLE_SECONDS, Connection
 from jlsketch_service.http.metrics import Metrics
 from jlsketch_service.logs import log_as_json
 from jlsketch_service.settings import Settings
@@ -27,6 +31,8 @@ from jlsketch_service.store.database import Database
 from jlsketch_service.store.embedded import EmbeddedStore
 from jlsketch_service.store.store import Store
 from jlsketch_service.store.workers import COMMITS
+
+SPARE_FILES = 128  # Descriptors that connections must leave for the store.
 
 logger = logging.getLogger("jlsketch.server")
 
@@ -39,8 +45,11 @@ def run(settings: Settings) -> None:
         try:
             limits, guard = settings.limits, Guard(settings.access)
             allowance = Allowance(limits.max_queued_bytes)
-            service = Service(store, limits, guard, allowance, Metrics(store), settings.access_log)
-            server = _Server(_configure(settings, service), service.draining)
+            metrics = Metrics(store, allowance)
+            service = Service(store, limits, guard, allowance, metrics, settings.access_log)
+            server = _Server(
+                _configure(settings, service), service.draining, settings.drain_seconds
+            )
             runner.run(_serve(server, store, listener))
         finally:
             runner.run(store.close())
@@ -74,8 +83,12 @@ def _bind(settings: Settings) -> socket.socket:
 
 
 def _configure(settings: Settings, service: Service) -> uvicorn.Config:
+    connections = _room_for_connections(service.limits.max_connections)
+    limits = dataclasses.replace(service.limits, max_connections=connections)
+    protocol: Any = functools.partial(Connection, limits, service.allowance)
     config = uvicorn.Config(
         make_app(service),
+        http=protocol,
         host=settings.host,
         port=settings.port,
         lifespan="off",
@@ -84,17 +97,36 @@ def _configure(settings: Settings, service: Service) -> uvicorn.Config:
         access_log=False,
         server_header=False,
         proxy_headers=False,
-        timeout_keep_alive=75,  # Longer than clients keep an idle connection, so they close first.
-        timeout_graceful_shutdown=settings.drain_seconds,
+        timeout_keep_alive=IDLE_SECONDS,
         ssl_certfile=settings.ssl_certfile,
         ssl_keyfile=settings.ssl_keyfile,
         ssl_keyfile_password=settings.ssl_keyfile_password,
     )
     try:
         config.load()
-    except ssl.SSLError as error:
+    except OSError as error:
         raise JLSketchError(f"cannot load the TLS certificate and key: {error}") from None
     return config
+
+
+def _room_for_connections(wanted: int) -> int:
+    """Raises the limit on open files as far as needed and allowed."""
+    if sys.platform == "win32":
+        return wanted
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    files = wanted + SPARE_FILES
+    if soft == resource.RLIM_INFINITY or files <= soft:
+        return wanted
+    files = files if hard == resource.RLIM_INFINITY else min(files, hard)
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (files, hard))
+    except (ValueError, OSError):
+        files = soft
+    if (room := max(files - SPARE_FILES, 1)) < wanted:
+        logger.warning("the limit on open files leaves room for %d connections", room)
+    return room
 
 
 async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) -> None:
@@ -110,13 +142,21 @@ async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) 
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, draining: asyncio.Event) -> None:
+    def __init__(self, config: uvicorn.Config, draining: asyncio.Event, drain_seconds: int) -> None:
         super().__init__(config)
         self._draining = draining
+        self._drain_seconds = drain_seconds
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._draining.set()  # Open streams commit what they have, and end.
+        asyncio.get_running_loop().call_later(self._drain_seconds, self._abandon)
         await super().shutdown(sockets)
+
+    def _abandon(self) -> None:
+        for connection in list(self.server_state.connections):
+            if isinstance(connection, Connection):
+                connection.abandon()
+        self.force_exit = True
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -1,7 +1,10 @@
 """Puts the routes, the console and the API's own documentation together."""
 
+import functools
+
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
+from starlette.routing import Route
 
 from jlsketch_service.http import console, openapi
 from jlsketch_service.http.call import Service
@@ -17,9 +20,11 @@ def make_app(service: Service) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
         exception_handlers={404: no_such_route, 405: no_such_route},
     )
-    document = openapi.document(API)
-    app.openapi = lambda: document  # type: ignore[method-assign]
+    app.openapi = functools.cache(lambda: openapi.document(API))  # type: ignore[method-assign]
     app.state.api = API
     API.install(app, service)
+    for route in app.routes:  # Some load balancers probe with HEAD.
+        if isinstance(route, Route) and route.path in ("/healthz", "/readyz"):
+            route.methods = {"GET", "HEAD"}
     console.install(app)
     return app

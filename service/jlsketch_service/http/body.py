@@ -19,7 +19,7 @@ _FREE_BYTES = 2**16  # Small requests pass while large ones fill the allowance.
 
 
 class Allowance:
-    """The bytes of request bodies that the server holds at once."""
+    """The bytes that the server holds at once for requests: bodies, operands and answers."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -38,8 +38,16 @@ class Share:
         others = allowance.used - self._size
         if size > max(self._size, _FREE_BYTES) and others and others + size > allowance.capacity:
             return False
-        allowance.used, self._size = others + size, size
+        self.hold(size)
         return True
+
+    def hold(self, size: int) -> None:
+        """For memory that is taken already, whether or not there is room."""
+        self._allowance.used += size - self._size
+        self._size = size
+
+    def grow(self, size: int) -> None:
+        self.resize(self._size + size)
 
     def resize(self, size: int) -> None:
         if not self.try_resize(size):
@@ -109,14 +117,16 @@ def too_slow(seconds: int) -> BodyTimeout:
     return BodyTimeout(f"the body did not arrive within {seconds} seconds (--body-timeout)")
 
 
-async def read_whole(request: Request, share: Share, most: int, seconds: int) -> bytes:
-    check_declared_length(request, most, "--max-body-bytes")
+async def read_whole(
+    request: Request, share: Share, most: int, seconds: int, flag: str = "--max-body-bytes"
+) -> bytes:
+    check_declared_length(request, most, flag)
     pieces, size = [], 0
     try:
         async with asyncio.timeout(seconds):
             async for piece in chunks(request):
                 size += len(piece)
-                check_length(size, most, "--max-body-bytes")
+                check_length(size, most, flag)
                 share.resize(size)
                 pieces.append(piece)
     except TimeoutError:

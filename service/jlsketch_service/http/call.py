@@ -86,7 +86,11 @@ class Call:
     async def json(self, model: type[Model]) -> tuple[Model, bytes]:
         """The JSON body, checked, and its bytes."""
         self.content_type(JSON)
-        body = await self.body()
+        most, seconds = self.limits.max_query_bytes, self.limits.body_timeout
+        if most < self.limits.max_body_bytes:  # It is parsed in one piece, which holds the GIL.
+            body = await read_whole(self.request, self.share, most, seconds, "--max-query-bytes")
+        else:
+            body = await self.body()
 
         def parse() -> Model:
             return _validate(model, formats.load_json(body or b"{}", self.limits), "field")

@@ -1,6 +1,8 @@
 """What `/metrics` shows."""
 
 import functools
+import math
+import shutil
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,14 +10,16 @@ import prometheus_client
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from jlsketch_service.http.body import Allowance
 from jlsketch_service.store.store import Store
 
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 
 class Metrics(Collector):
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, allowance: Allowance) -> None:
         self._store = store
+        self._allowance = allowance
         self._registry = prometheus_client.CollectorRegistry()
         self._registry.register(self)
         prometheus_client.ProcessCollector(registry=self._registry)
@@ -39,7 +43,9 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("memory_budget_bytes", "The memory budget.", budget.capacity),
             ("memory_used_bytes", "The part of the budget in use.", budget.used),
+            ("disk_free_bytes", "Free space where data is kept.", self._free_space()),
             ("queued_writes", "Writes that wait for the log.", budget.queued_writes),
+            ("queued_bytes", "Bytes that requests in progress hold.", self._allowance.used),
             ("damaged_collections", "Collections that fail checks.", len(self._store.damaged())),
         ):
             yield GaugeMetricFamily(f"jlsketch_{name}", meaning, value)
@@ -50,6 +56,12 @@ class Metrics(Collector):
             for label, collection in collections:
                 metric.add_metric([label], read(collection))
             yield metric
+
+    def _free_space(self) -> float:
+        try:
+            return shutil.disk_usage(self._store.database.folder).free
+        except OSError:
+            return math.nan
 
 
 _PER_COLLECTION: list[tuple[Any, str, str, Any]] = [

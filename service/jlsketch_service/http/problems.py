@@ -1,6 +1,7 @@
 """Any failure becomes an RFC 9457 problem document."""
 
 import logging
+import time
 
 import orjson
 from starlette.exceptions import HTTPException
@@ -23,6 +24,8 @@ _HEADERS = {
     429: {"Retry-After": "1"},
     503: {"Retry-After": "1"},
 }
+_REPORT_SECONDS = 10
+_next_report: dict[str, float] = {}
 
 logger = logging.getLogger("jlsketch.http")
 
@@ -36,9 +39,18 @@ def problem_response(error: Exception) -> Response:
         logger.error("a request failed", exc_info=error)
         error = JLSketchError("the server failed unexpectedly; its log has the cause")
     problem = to_problem(error)
+    if problem["status"] >= 500 and problem["code"] != "internal_error":
+        _report(problem["code"], problem["detail"])
     problem["detail"] = problem["detail"].encode(errors="backslashreplace").decode()
     data = orjson.dumps(problem, option=orjson.OPT_SERIALIZE_NUMPY)
     return Response(data, problem["status"], _HEADERS.get(problem["status"]), PROBLEM)
+
+
+def _report(code: str, detail: str) -> None:
+    """The operator must hear of a full disk too, but not once for each request."""
+    if (now := time.monotonic()) >= _next_report.get(code, 0):
+        _next_report[code] = now + _REPORT_SECONDS
+        logger.warning("requests are refused: %s", detail, extra={"facts": {"code": code}})
 
 
 async def no_such_route(request: Request, error: Exception) -> Response:

@@ -1,5 +1,6 @@
 """The memory budget, and the count of writes that wait for the log."""
 
+import re
 import threading
 from pathlib import Path
 
@@ -8,16 +9,17 @@ import psutil
 from jlsketch_service.errors import Busy, OutOfSpace
 from jlsketch_service.limits import Limits
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUP = Path("/proc/self/cgroup")
 
 
 def machine_memory() -> int:
-    """The machine's memory, or the container's where that is less."""
-    sizes = [int(psutil.virtual_memory().total)]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            sizes.append(int(text))
-    return min(sizes)
+    """The machine's memory, or the container's or the systemd unit's where that is less."""
+    files = [_CGROUPS / "memory.max", _CGROUPS / "memory/memory.limit_in_bytes"]
+    if _OWN_CGROUP.is_file() and (own := re.search("^0::/(.*)", _OWN_CGROUP.read_text(), re.M)):
+        files += [_CGROUPS / group / "memory.max" for group in (own[1], *Path(own[1]).parents)]
+    limits = [text for file in files if file.is_file() and (text := file.read_text().strip())]
+    return min([int(psutil.virtual_memory().total), *map(int, filter(str.isdigit, limits))])
 
 
 class Budget:

@@ -1,19 +1,26 @@
 """Which collections exist, and what defines each."""
 
+import logging
 import re
 import secrets
+import sqlite3
 from dataclasses import dataclass
 from typing import Any, Self
 
 import orjson
 
 import jlsketch
-from jlsketch.errors import InvalidInput
+from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service.errors import DamagedData, SpecConflict, UnknownCollection
 from jlsketch_service.store.checkpoint import Checkpoint
-from jlsketch_service.store.database import Database, checksum, verify
+from jlsketch_service.store.database import Database, checksum, is_intact, let_writers_in, verify
 
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
+
+_ROWS = "SELECT id, CAST(name AS BLOB), definition, checksum FROM collections"
+_PURGE_ROWS, _PURGE_STEPS = 256, 64
+
+logger = logging.getLogger("jlsketch.store")
 
 
 def check_name(name: str) -> None:
@@ -63,38 +70,102 @@ class Definition:
 
 
 class Catalog:
-    """The collections of one data folder. Each has a number, which its rows carry."""
+    """The collections of one data folder. Each has a number, which its rows carry.
+
+    A deleted collection keeps a tombstone here until its rows are gone.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def numbers(self) -> dict[str, int]:
-        # NOT INDEXED: the rows carry checksums, the index on their names does not.
-        return dict(self._database.look_up("SELECT name, id FROM collections NOT INDEXED"))
+        """Damaged ones too: the index on the names remembers a row that is broken or lost."""
+        look_up = self._database.look_up
+        names = dict(look_up("SELECT id, CAST(name AS BLOB) FROM collections ORDER BY name"))
+        for number, name, data, expected in look_up(f"{_ROWS} NOT INDEXED"):
+            if is_intact(_label(number, name), data, expected) or number not in names:
+                names.pop(number, None)
+                names[number] = name
+        return {
+            (name or b"").decode(errors="replace"): number
+            for number, name in names.items()
+            if isinstance(number, int) and name != _tombstone(number)
+        }
 
     def definition(self, number: int) -> Definition:
-        rows = self._database.look_up(
-            "SELECT CAST(name AS BLOB), definition, checksum FROM collections WHERE id = ?", number
-        )
+        rows = self._database.look_up(f"{_ROWS} WHERE id = ?", number)
         if not rows:
             raise DamagedData("the collection's definition is missing; restore a backup")
-        name, data, expected = rows[0]
-        verify(name, data, expected, "the collection's definition")
-        return Definition.decode(data)
+        return _checked(*rows[0])
 
     def add(self, definition: Definition) -> int:
-        data = definition.encode()
         with self._database.transaction() as connection:
-            cursor = connection.execute(
-                "INSERT INTO collections (name, definition, checksum) VALUES (?, ?, ?)",
-                (definition.name, data, checksum(definition.name.encode(), data)),
-            )
-        assert cursor.lastrowid is not None
-        return cursor.lastrowid
+            number = connection.execute(
+                "INSERT INTO collections (name, definition, checksum) VALUES ('', '', 0)"
+            ).lastrowid
+            assert number is not None
+            _put(connection, number, definition.name.encode(), definition.encode())
+        return number
 
     def remove(self, number: int) -> None:
+        self.bury(number)
+        self.purge()
+
+    def bury(self, number: int) -> None:
+        """Delete a collection for good, in one small commit."""
         with self._database.transaction() as connection:
+            _put(connection, number, _tombstone(number), b"")
+
+    def purge(self) -> None:
+        """Free the rows of buried collections. After a failure, the next call goes on."""
+        try:
+            for number, name, data, expected in self._database.look_up(_ROWS):
+                if name == _tombstone(number) and is_intact(_label(number, name), data, expected):
+                    self._purge(number)
+        except JLSketchError as error:
+            logger.warning("the space of a deleted collection cannot be freed yet: %s", error)
+
+    def _purge(self, number: int) -> None:
+        # One commit would hold up all writers, and need as much disk again as it frees.
+        database = self._database
+        for table in ("log", "sketches"):
+            rows = sorted(
+                database.look_up(f"SELECT rowid FROM {table} WHERE collection = ?", number)
+            )
+            step = max(_PURGE_ROWS, len(rows) // _PURGE_STEPS)
+            for start in range(0, len(rows), step):
+                with database.transaction() as connection:
+                    some = rows[start : start + step]
+                    connection.executemany(f"DELETE FROM {table} WHERE rowid = ?", some)
+                let_writers_in()
+        with database.transaction() as connection:
+            Checkpoint(database, number).clear(connection)
             connection.execute("DELETE FROM collections WHERE id = ?", (number,))
-            connection.execute("DELETE FROM log WHERE collection = ?", (number,))
-            Checkpoint(self._database, number).clear(connection)
-        self._database.release_space()
+        database.release_space()
+
+
+def definitions(connection: sqlite3.Connection) -> dict[int, Definition]:
+    """Of every collection in a copy of the database, by number."""
+    rows = connection.execute(_ROWS)
+    return {row[0]: _checked(*row) for row in rows if row[1] != _tombstone(row[0])}
+
+
+def _checked(number: int, name: bytes, data: bytes, expected: int) -> Definition:
+    verify(_label(number, name), data, expected, "the collection's definition")
+    return Definition.decode(data)
+
+
+def _put(connection: sqlite3.Connection, number: int, name: bytes, data: bytes) -> None:
+    connection.execute(
+        "UPDATE collections SET name = ?, definition = ?, checksum = ? WHERE id = ?",
+        (name.decode(), data, checksum(_label(number, name), data), number),
+    )
+
+
+def _label(number: int, name: bytes | None) -> bytes:
+    return b"%d %s" % (number, name or b"")
+
+
+def _tombstone(number: int) -> bytes:
+    """No collection can have this name."""
+    return b"-%d" % number

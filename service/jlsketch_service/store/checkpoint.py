@@ -1,5 +1,6 @@
 """A collection's state on disk as of one log position. Saving writes only what has changed."""
 
+import itertools
 import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -51,14 +52,27 @@ class Checkpoint:
                 rows = table.rows_for([key.decode() for key, _ in page])
                 sums = np.frombuffer(b"".join([sums for _, sums in page]), table.sums.dtype)
                 table.sums[rows] = sums.reshape(len(page), -1)
-            marks = sum(1 for _ in self.marks(connection))
-        if (len(table), marks) != (progress.sketches, progress.marks):
-            raise DamagedData(
-                f"the checkpoint holds {len(table)} of {progress.sketches} sketches and {marks} of "
-                f"{progress.marks} receipts; restore the data from a backup"
-            )
+            self._check_counts(connection, progress, len(table))
         table.mark_saved()
         return progress
+
+    def audit(self, connection: sqlite3.Connection) -> Progress:
+        """Check every row, and keep none."""
+        progress = self.progress(connection)
+        self._check_counts(connection, progress, sum(1 for _ in self.sketch_pages(connection, 1)))
+        return progress
+
+    def _check_counts(
+        self, connection: sqlite3.Connection, progress: Progress, sketches: int
+    ) -> None:
+        # A row that damage has put in another's place breaks the order.
+        names = itertools.chain([b""], (name for name, _ in self.marks(connection)))
+        marks = sum(before < name for before, name in itertools.pairwise(names))
+        if (sketches, marks) != (progress.sketches, progress.marks):
+            raise DamagedData(
+                f"the checkpoint holds {sketches} of {progress.sketches} sketches and {marks} of "
+                f"{progress.marks} receipts; restore the data from a backup"
+            )
 
     def save(self, progress: Progress, table: Table, marks: dict[bytes, Mark]) -> Progress:
         with self.database.transaction() as connection:
@@ -110,7 +124,8 @@ class Checkpoint:
 
     def marks(self, connection: sqlite3.Connection) -> Iterator[tuple[bytes, Mark]]:
         for row in connection.execute(
-            "SELECT name, value, expires, checksum FROM marks WHERE collection = ?", (self.number,)
+            "SELECT name, value, expires, checksum FROM marks WHERE collection = ? ORDER BY name",
+            (self.number,),
         ):
             yield row[0], _checked_mark(*row)
 

@@ -2,13 +2,16 @@
 
 import contextlib
 import errno
+import io
+import os
 import sqlite3
 import struct
 import tempfile
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import filelock
 import xxhash
@@ -19,10 +22,15 @@ from jlsketch_service.errors import DamagedData, OutOfSpace, Unavailable
 FORMAT_VERSION = 1
 FILE_NAME = "jlsketch.db"
 EMBEDDED = "the embedded store"
+SPOOL_IN_MEMORY = 2**24
 
 _APPLICATION_ID = 0x4A4C534B  # "JLSK"
 _WITNESS = struct.Struct("<qq")
-SPOOL_IN_MEMORY = 2**24
+_VACUUM_PAGES = 512
+_WAL_MODE = b"\2\2"  # Bytes 18 and 19 of the file. A backup has ones there.
+# Keeps other programs out of the file, and the WAL's index in memory, where a full disk cannot
+# prevent a restart.
+_OPTIONS = "?vfs=unix-excl" if os.name == "posix" else ""
 _SCHEMA = """
 CREATE TABLE folder (role TEXT NOT NULL, commits INTEGER NOT NULL);
 CREATE TABLE collections (
@@ -48,11 +56,14 @@ def checksum(label: bytes, data: Any) -> int:
     return xxhash.xxh3_64_intdigest(data, seed=xxhash.xxh3_64_intdigest(label)) >> 1
 
 
-def verify(label: object, data: object, expected: object, what: str) -> None:
+def is_intact(label: object, data: object, expected: object) -> bool:
     # Damage can change a value's type as well as its bytes.
-    if not (isinstance(label, bytes) and isinstance(data, bytes)) or (
-        checksum(label, data) != expected
-    ):
+    are_bytes = isinstance(label, bytes) and isinstance(data, bytes)
+    return are_bytes and checksum(cast(bytes, label), data) == expected
+
+
+def verify(label: object, data: object, expected: object, what: str) -> None:
+    if not is_intact(label, data, expected):
         raise DamagedData(f"{what} fails its checksum; restore the data from a backup")
 
 
@@ -64,11 +75,13 @@ def storage_errors() -> Iterator[None]:
     except sqlite3.Error as error:
         name = getattr(error, "sqlite_errorname", None) or "SQLITE_CORRUPT"  # Undecodable text.
         # SQLite reports a quota or a file-size limit as a failed write.
-        if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
+        if name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE"):
             raise _disk_full(error) from error
-        if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
+        if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_TOOBIG")):
             raise DamagedData(f"{FILE_NAME} is damaged ({error}); restore a backup") from error
         raise Unavailable(f"{FILE_NAME} cannot be used: {error}") from error
+    except UnicodeDecodeError as error:  # SQLite's own message quotes a damaged schema.
+        raise DamagedData(f"{FILE_NAME} holds damaged text; restore a backup") from error
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise _disk_full(error) from error
@@ -77,6 +90,17 @@ def storage_errors() -> Iterator[None]:
 
 def _disk_full(cause: Exception) -> OutOfSpace:
     return OutOfSpace(f"the disk takes no more data ({cause}); free some space and send it again")
+
+
+def let_writers_in() -> None:
+    """Between the steps of a long job. Python's locks are not fair."""
+    time.sleep(0.001)
+
+
+def _connect(path: Path) -> contextlib.closing[sqlite3.Connection]:
+    uri = path.absolute().as_uri() + _OPTIONS
+    connection = sqlite3.connect(uri, isolation_level=None, check_same_thread=False, uri=True)
+    return contextlib.closing(connection)
 
 
 class Database:
@@ -90,9 +114,10 @@ class Database:
             self._resources = resources
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock_folder()
-            self._writer = resources.enter_context(self._connect())
+            self._check_wal_belongs()
+            self._writer = resources.enter_context(_connect(self._path))
             self._prepare(role)
-            self._reader = resources.enter_context(self._connect())
+            self._reader = resources.enter_context(_connect(self._path))
             self._resources = resources.pop_all()
 
     def close(self) -> None:
@@ -121,29 +146,45 @@ class Database:
     @contextlib.contextmanager
     def snapshot(self) -> Iterator[sqlite3.Connection]:
         """A connection for long reads, which sees the database as of its first query."""
-        with storage_errors(), self._connect() as connection:
+        with storage_errors(), _connect(self._path) as connection:
             connection.execute("BEGIN")
             yield connection
 
     def release_space(self) -> None:
         """Give free pages back to the file system, if there is room to do so."""
-        with self._write_lock, contextlib.suppress(sqlite3.Error):
-            self._writer.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(PASSIVE)")
+        with contextlib.suppress(JLSketchError):
+            ((free,),) = self.look_up("PRAGMA freelist_count")
+            for _ in range(0, free, _VACUUM_PAGES):
+                with self._write_lock, storage_errors():
+                    self._writer.executescript(
+                        f"PRAGMA incremental_vacuum({_VACUUM_PAGES}); PRAGMA wal_checkpoint(PASSIVE)"
+                    )
+                let_writers_in()
 
     def spool(self) -> IO[bytes]:
         """A nameless scratch file, which goes to disk only when it grows large."""
         return tempfile.SpooledTemporaryFile(SPOOL_IN_MEMORY, dir=str(self.folder))
 
-    def backup(self) -> IO[bytes]:
-        """A consistent copy of the database, as a nameless file. Writes go on meanwhile."""
-        copy = self.folder / f"backup-{threading.get_ident()}.partial"
-        with storage_errors(), self._connect() as connection:
+    def backup(self, audit: Callable[[sqlite3.Connection], None]) -> IO[bytes]:
+        """A consistent copy that has passed `audit`, as a nameless file. Writes go on meanwhile."""
+        try:
+            return self._backup_in(self.folder, audit)
+        except OutOfSpace:
+            with storage_errors(), tempfile.TemporaryDirectory() as elsewhere:
+                return self._backup_in(Path(elsewhere), audit)
+
+    def _backup_in(self, folder: Path, audit: Callable[[sqlite3.Connection], None]) -> IO[bytes]:
+        copy = folder.absolute() / f"backup-{threading.get_ident()}.partial"
+        with storage_errors(), _connect(self._path) as source:
             try:
-                connection.execute("VACUUM INTO ?", (str(copy),))
+                source.execute("VACUUM INTO ?", (str(copy),))
+                with _connect(copy) as connection:
+                    audit(connection)
                 return copy.open("rb")
             finally:
-                with contextlib.suppress(OSError):
-                    copy.unlink()
+                for leftover in folder.glob(f"{copy.name}*"):
+                    with contextlib.suppress(OSError):
+                        leftover.unlink()
 
     def _lock_folder(self) -> None:
         try:
@@ -157,17 +198,26 @@ class Database:
         for leftover in self.folder.glob("backup-*.partial*"):
             leftover.unlink()
 
-    def _connect(self) -> contextlib.closing[sqlite3.Connection]:
-        connection = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
-        return contextlib.closing(connection)
+    def _check_wal_belongs(self) -> None:
+        """SQLite would apply an old write-ahead file to a backup that was put beside it."""
+        wal = self._path.with_name(f"{FILE_NAME}-wal")
+        if wal.exists() and wal.stat().st_size:
+            with self._path.open("rb") if self._path.exists() else io.BytesIO() as file:
+                if file.read(20)[18:] != _WAL_MODE:
+                    raise DamagedData(
+                        f"{wal} does not belong to {self._path}; "
+                        "restore a backup into an empty folder"
+                    )
 
     def _prepare(self, role: str) -> None:
         is_new = self._check_format()
+        if is_new:  # Sketch rows pack well into 16 KiB pages.
+            self._writer.executescript("PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL")
         self._writer.executescript(
-            # Sketch rows pack well into 16 KiB pages, and a zeroed trim would double the writing.
-            "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
-            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = OFF;"
-            "PRAGMA journal_size_limit = 67108864; PRAGMA cell_size_check = ON"
+            # With secure_delete, each trim of the log would double the writing.
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+            "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 67108864;"
+            "PRAGMA cell_size_check = ON"
         )
         if is_new:
             self._writer.executescript(

@@ -1,15 +1,18 @@
 """The default store: one process, with catalog, log and checkpoints in one SQLite file."""
 
+import asyncio
 import logging
+import sqlite3
 from typing import IO
 
 from jlsketch_service.errors import DamagedData
 from jlsketch_service.limits import Limits
-from jlsketch_service.store.catalog import Definition, unknown_collection
+from jlsketch_service.store.catalog import Definition, definitions, unknown_collection
+from jlsketch_service.store.checkpoint import Checkpoint
 from jlsketch_service.store.collection import Collection
 from jlsketch_service.store.database import Database
 from jlsketch_service.store.shard import Shard
-from jlsketch_service.store.sqlite_log import SQLiteLog
+from jlsketch_service.store.sqlite_log import SQLiteLog, audit_log
 from jlsketch_service.store.store import Store
 from jlsketch_service.store.workers import COMMITS, REQUESTS
 
@@ -21,8 +24,10 @@ class EmbeddedStore(Store):
         super().__init__(database, limits, Shard())
         self._numbers = self._catalog.numbers()
         self._unreadable: dict[str, str] = {}
+        self._backing_up = asyncio.Lock()  # Each takes a thread, and as much disk as the data.
 
     async def start(self) -> None:
+        await COMMITS.run(self._catalog.purge)
         for name, number in self._numbers.items():
             try:
                 collection = await self._open(self._catalog.definition(number), number)
@@ -54,14 +59,27 @@ class EmbeddedStore(Store):
         async with self._changing:
             if name not in self._numbers:
                 raise unknown_collection(name)
-            await COMMITS.run(self._catalog.remove, self._numbers[name])
+            await COMMITS.run(self._catalog.bury, self._numbers[name])
             del self._numbers[name]
             self._unreadable.pop(name, None)
             if collection := self.collections.pop(name, None):
                 await collection.close(unknown_collection(name), save=False)
+            await COMMITS.run(self._catalog.purge)  # Only now: until closed, it could checkpoint.
 
     async def backup(self) -> IO[bytes]:
-        return await REQUESTS.run(self.database.backup)
+        async with self._backing_up:
+            return await REQUESTS.run(self.database.backup, self._audit)
+
+    def _audit(self, copy: sqlite3.Connection) -> None:
+        """Rows are otherwise checked only at a start, when the last good backup may be gone."""
+        for number, definition in definitions(copy).items():
+            try:
+                audit_log(copy, number, Checkpoint(self.database, number).audit(copy).position)
+            except DamagedData as error:
+                raise DamagedData(
+                    f"no backup was made, since collection {definition.name!r} is damaged on disk "
+                    f"(export it now, if it still answers): {error}"
+                ) from None
 
     async def _add(self, definition: Definition) -> bool:
         async with self._changing:
@@ -69,7 +87,11 @@ class EmbeddedStore(Store):
                 return False
             self._check_room(definition, len(self._numbers))
             number = await COMMITS.run(self._catalog.add, definition)
-            await self._open(definition, number)
+            try:
+                await self._open(definition, number)
+            except Exception:
+                await COMMITS.run(self._catalog.remove, number)
+                raise
             self._numbers[definition.name] = number
             return True
 

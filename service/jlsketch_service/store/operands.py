@@ -14,6 +14,9 @@ from jlsketch_service.limits import Limits
 from jlsketch_service.store.checkpoint import PAGE_BYTES
 from jlsketch_service.store.sketching import to_sums
 from jlsketch_service.store.view import View, fetch_all
+from jlsketch_service.store.work import check_sketching, check_work
+
+_OPERATIONS_PER_NUMBER = 8  # A term is fetched, weighted and added, each in a pass over memory.
 
 
 class Operands:
@@ -36,9 +39,12 @@ class Operands:
             else:
                 weights = _weights(item, place(slot), limits)
                 self._terms += [(slot, key, weight) for key, weight in weights.items()]
+        reading = len(self._terms) * transform.output_dim * _OPERATIONS_PER_NUMBER
+        check_work(reading, f"adding up {len(self._terms)} sketches", limits)
         if slots:
             vectors = [items[slot] for slot in slots]
             batch = formats.parse_vectors(vectors, lambda i: place(slots[i]), limits)
+            check_sketching(transform, batch, batch.size, limits)
             self._sums[slots] = to_sums(transform, batch)
 
     def take_weight(self, key: str) -> float:

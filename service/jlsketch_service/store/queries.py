@@ -11,6 +11,7 @@ from jlsketch_service import formats
 from jlsketch_service.batch import MAX_SKETCH_VALUE
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
+from jlsketch_service.store import work
 from jlsketch_service.store.change import Change, Summands
 from jlsketch_service.store.operands import Operands, check_result_size
 from jlsketch_service.store.sketching import locate, to_sketches
@@ -18,9 +19,7 @@ from jlsketch_service.store.view import View, fetch_all
 from jlsketch_service.table import Hit
 
 DEFAULT_LIMIT = 10
-VALUES_PER_HIT = (
-    32  # A result is a key and an object, and costs about as much as this many numbers.
-)
+VALUES_PER_HIT = 32  # A result's key and object cost about as much as this many numbers.
 
 Json = dict[str, Any]
 Query = Callable[[View], Json]
@@ -65,7 +64,9 @@ class Queries:
 
     def distances(self, a: Sequence[Any], b: Sequence[Any] | None, metric: str) -> Query:
         metrics.check_metric(self._transform, metric)
-        check_result_size(3 * len(a) * len(a if b is None else b), "the matrices", self._limits)
+        pairs = len(a) * len(a if b is None else b)
+        check_result_size(3 * pairs, "the matrices", self._limits)
+        work.check_work(pairs * self._transform.output_dim, f"{pairs} distances", self._limits)
         left = self._list(a, "a")
         right = left if b is None else self._list(b, "b")
 
@@ -98,6 +99,7 @@ class Queries:
         """`field` is "features" or "indices"."""
         transform = self._transform
         size = self._limit(limit, default=DEFAULT_LIMIT)
+        work.check_explanation(transform, len(items), self._limits)
         operands = self._pair(a, b)
 
         def place(i: int) -> str:
@@ -110,9 +112,10 @@ class Queries:
         points, firsts = np.unique(locate(transform, coordinates, place), return_index=True)
 
         def run(view: View) -> Json:
-            sums = operands.resolve(view)
-            difference = sums[0] - sums[1:].sum(axis=0)
-            found = explain.coordinates(transform, difference, points, scale=transform.scale)
+            first, *second = operands.resolve(view)
+            found = explain.coordinates(
+                transform, first, points, transform.scale, minus=second[0] if second else None
+            )
             results = [
                 {
                     label: str(items[firsts[i]]) if label == "feature" else items[firsts[i]],
@@ -178,6 +181,8 @@ class Queries:
         reach = None if radius is None else (radius + slack * abs(radius)) / unit
 
         def run(view: View) -> Json:
+            if len(queries) > 1:  # One query cannot be split, and the memory budget bounds it.
+                work.check_search(len(queries), len(view), size, transform.output_dim, limits)
             sums = operands.resolve(view)
             if metric == "cosine" and not (has_direction := sums.any(axis=1)).all():
                 raise ZeroVector(

@@ -12,6 +12,7 @@ from jlsketch_service.batch import Batch, Entries, Rows
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
 from jlsketch_service.store.change import Change, Codes, Floats, Increments, Summands
+from jlsketch_service.store.work import check_sketching
 
 SKETCH_BYTES_PER_BODY_BYTE = 8  # A short dense vector can have a much longer sketch.
 
@@ -19,6 +20,7 @@ SKETCH_BYTES_PER_BODY_BYTE = 8  # A short dense vector can have a much longer sk
 def to_change(transform: Transform, batch: Batch, mode: str, limits: Limits) -> Change:
     """What the batch does to the table. In mode `set`, a vector replaces all that came before."""
     _check_expansion(transform, batch, limits)
+    check_sketching(transform, batch, len(batch.keys), limits)
     change = Change(batch.keys)
     live = None
     if mode == "set" and batch.is_vector is not None:

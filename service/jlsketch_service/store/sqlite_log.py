@@ -1,16 +1,23 @@
 """The embedded log engine. Positions count records from 1; a large record spans several rows."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+import bisect
+import functools
+import io
+import itertools
+import sqlite3
+from collections.abc import AsyncGenerator, Callable
+from typing import Any
 
 from jlsketch_service.errors import DamagedData, UnknownCollection
 from jlsketch_service.store.checkpoint import Progress
-from jlsketch_service.store.database import Database, checksum, storage_errors, verify
+from jlsketch_service.store.database import Database, checksum, verify
 from jlsketch_service.store.log import Item
 from jlsketch_service.store.record import Record, chunks_of, size_of
 from jlsketch_service.store.workers import COMMITS
 
 PART_BYTES = 2**24
+_OF_RECORD = "FROM log WHERE collection = ? AND position = ?"
 
 
 class SQLiteLog:
@@ -65,18 +72,8 @@ class SQLiteLog:
                 )
 
     def _select(self, position: int) -> Record:
-        where = "FROM log WHERE collection = ? AND position = ?"
-        ((parts,),) = self._database.look_up(f"SELECT count(*) {where}", self._number, position)
-        record = self._database.spool()
-        for part in range(max(parts, 1)):
-            rows = self._database.look_up(
-                f"SELECT data, checksum {where} AND part = ?", self._number, position, part
-            )
-            data, expected = rows[0] if rows else (b"", None)
-            verify(_label(position, part, parts), data, expected, f"log record {position}")
-            with storage_errors():
-                record.write(data)
-        return record
+        parts = _Parts(self._database.look_up, self._number, position)
+        return io.BytesIO(parts[0]) if parts.count == 1 else io.BufferedReader(_Reader(parts))
 
     def _check_end(self, after: int) -> None:
         beyond = self._database.look_up(
@@ -90,6 +87,63 @@ class SQLiteLog:
             connection.execute(
                 "DELETE FROM log WHERE collection = ? AND position <= ?", (self._number, position)
             )
+
+
+def audit_log(connection: sqlite3.Connection, number: int, after: int) -> None:
+    """Check every record that follows a checkpoint, in a copy of the database."""
+
+    def look_up(query: str, *parameters: object) -> list[Any]:
+        return connection.execute(query, parameters).fetchall()
+
+    ((head,),) = look_up("SELECT head FROM collections WHERE id = ?", number)
+    for position in range(after + 1, head + 1):
+        _Parts(look_up, number, position).sizes()
+
+
+class _Parts:
+    """The rows of one record, each checked as it is read."""
+
+    def __init__(self, look_up: Callable[..., list[Any]], number: int, position: int) -> None:
+        self._look_up, self._number, self._position = look_up, number, position
+        self.count: int = max(1, look_up(f"SELECT count(*) {_OF_RECORD}", number, position)[0][0])
+
+    def __getitem__(self, part: int) -> bytes:
+        query, position = f"SELECT data, checksum {_OF_RECORD} AND part = ?", self._position
+        rows = self._look_up(query, self._number, position, part)
+        data, expected = rows[0] if rows else (b"", None)
+        verify(_label(position, part, self.count), data, expected, f"log record {position}")
+        return bytes(data)
+
+    def sizes(self) -> list[int]:
+        return [len(self[part]) for part in range(self.count)]
+
+
+class _Reader(io.RawIOBase):
+    """A long record as a file. It needs neither memory for all of it, nor room on a full disk."""
+
+    def __init__(self, parts: _Parts) -> None:
+        self._part = functools.lru_cache(maxsize=1)(parts.__getitem__)
+        self._starts = [0, *itertools.accumulate(parts.sizes())]
+        self._offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._offset = offset + (0, self._offset, self._starts[-1])[whence]
+        return self._offset
+
+    def readinto(self, buffer: Any) -> int:
+        if self._offset >= self._starts[-1]:
+            return 0
+        part = bisect.bisect_right(self._starts, self._offset) - 1
+        piece = memoryview(self._part(part))[self._offset - self._starts[part] :][: len(buffer)]
+        buffer[: len(piece)] = piece
+        self._offset += len(piece)
+        return len(piece)
 
 
 def _label(position: int, part: int, parts: int) -> bytes:

@@ -21,7 +21,8 @@ def export(view: View, transform: Transform, prefix: str, database: Database) ->
     try:
         return _export_to(database.spool(), view, transform, prefix)
     except OutOfSpace:
-        return _export_to(tempfile.TemporaryFile(), view, transform, prefix)
+        with storage_errors():
+            return _export_to(tempfile.TemporaryFile(), view, transform, prefix)
 
 
 def _export_to(file: IO[bytes], view: View, transform: Transform, prefix: str) -> IO[bytes]:

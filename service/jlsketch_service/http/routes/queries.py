@@ -9,7 +9,7 @@ from jlsketch_service.http import answers, requests
 from jlsketch_service.http.access import Needs
 from jlsketch_service.http.api import Api, C
 from jlsketch_service.http.call import Call, json_response
-from jlsketch_service.store.queries import Queries, Query
+from jlsketch_service.store.queries import DEFAULT_LIMIT, VALUES_PER_HIT, Queries, Query
 from jlsketch_service.store.workers import REQUESTS
 
 api = Api()
@@ -28,7 +28,11 @@ async def search_batch(call: Call) -> Any:
     """Many searches in one pass over the table"""
     asked, _ = await call.json(requests.SearchBatch)
     terms = (asked.metric, asked.limit, asked.radius, asked.prefix)
-    return await _answer(call, lambda queries: queries.search_batch(asked.queries, *terms))
+    count = len(asked.queries)
+    results = VALUES_PER_HIT * count * (asked.limit or DEFAULT_LIMIT)
+    return await _answer(
+        call, lambda queries: queries.search_batch(asked.queries, *terms), count, results
+    )
 
 
 @api.route(f"POST {C}/distance", Needs.READ, answers.Estimate, requests.Distance)
@@ -42,7 +46,11 @@ async def distance(call: Call) -> Any:
 async def distances(call: Call) -> Any:
     """A matrix of distances, with their intervals"""
     asked, _ = await call.json(requests.Distances)
-    return await _answer(call, lambda queries: queries.distances(asked.a, asked.b, asked.metric))
+    rows, columns = len(asked.a), len(asked.b or asked.a)
+    terms = (asked.a, asked.b, asked.metric)
+    return await _answer(
+        call, lambda queries: queries.distances(*terms), rows + columns, 3 * rows * columns
+    )
 
 
 @api.route(f"POST {C}/explain", Needs.READ, answers.Explanation, requests.Explain)
@@ -67,7 +75,13 @@ async def get_sketch(call: Call) -> Any:
     return await _answer(call, lambda queries: queries.sketch(call.path("key")))
 
 
-async def _answer(call: Call, prepare: Callable[[Queries], Query]) -> Response:
+async def _answer(
+    call: Call, prepare: Callable[[Queries], Query], operands: int = 0, results: int = 0
+) -> Response:
+    """A query with many operands or numbers in its results claims their memory first."""
     collection = await call.collection()
+    sizes = (operands * collection.transform.output_dim, results)
+    if max(sizes) <= call.limits.max_result_values:  # Anything larger is refused for good below.
+        call.share.grow(8 * sum(sizes))
     query = await REQUESTS.run(prepare, Queries(collection.transform, call.limits))
     return await collection.read(lambda view: json_response(query(view)))

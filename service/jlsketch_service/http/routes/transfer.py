@@ -18,6 +18,7 @@ from jlsketch_service.store.committer import Write
 from jlsketch_service.store.database import SPOOL_IN_MEMORY, storage_errors
 from jlsketch_service.store.operands import check_result_size
 from jlsketch_service.store.sketching import to_sketches, to_sums
+from jlsketch_service.store.work import check_sketching
 from jlsketch_service.store.workers import REQUESTS
 
 api = Api()
@@ -42,6 +43,7 @@ async def embed(call: Call) -> Any:
     def run() -> Response:
         batch, _ = formats.parse_body(data, content_type, "embed", call.limits, reading)
         check_result_size(batch.size * transform.output_dim, "the sketches", call.limits)
+        check_sketching(transform, batch, batch.size, call.limits)
         sketches = to_sketches(transform, to_sums(transform, batch))
         if ARROW not in call.request.headers.get("accept", ""):
             wide = sketches.astype(np.float64)
