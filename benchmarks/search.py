@@ -156,15 +156,16 @@ class Collection:
         latencies = [f"{np.percentile(times, share):.0f}" for share in (50, 95, 100)]
         return [f"{keys:,}", f"{rate / 1e6:.1f}", len(times), *latencies]
 
-    def memory(self) -> Row:
-        """The kernel's own record of the peak, so that no moment is missed. Linux only."""
+    @property
+    def stored_bytes(self) -> int:
+        return int(self.index.ntotal * OUTPUT_DIM * self.transform.dtype.itemsize)
+
+    def peak_memory(self) -> str:
+        """The kernel's own record of the peak so far, so that no moment is missed. Linux only."""
         status = Path(f"/proc/{self.server.pid}/status").read_text()
         peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
-        stored = self.index.ntotal * OUTPUT_DIM * self.transform.dtype.itemsize
-        allowed = 1.4 * stored + 400 * MB
-        checkpoints = word_stream.metric(self.server, "jlsketch_checkpoints_total")
-        verdict = f"{allowed / MB:.0f}{'' if peak <= allowed else ', MISSED'}"
-        return [f"{stored / MB:.0f}", int(checkpoints), f"{peak / MB:.0f}", verdict]
+        allowed = 1.4 * self.stored_bytes + 400 * MB
+        return f"{peak / MB:.0f} (target {allowed / MB:.0f}{'' if peak <= allowed else ', MISSED'})"
 
 
 @contextmanager
@@ -199,11 +200,13 @@ def main() -> None:
             label = [sketches.__name__, dtype, f"{count:,}"]
             with filled(sketches, dtype, count) as collection:
                 one, faiss_one, many, faiss_many = collection.race(5 if count == KEYS else 3)
-                if count == KEYS:
-                    busy.extend(
-                        label + collection.under_ingestion(keys, 4) for keys in (10_000, KEYS)
-                    )
-                memory.append(label + collection.memory())
+                checkpoints = word_stream.metric(collection.server, "jlsketch_checkpoints_total")
+                peaks = [collection.peak_memory()]
+                for keys in (word_stream.KEYS, count):
+                    busy.append(label + collection.under_ingestion(keys, seconds=4))
+                    peaks.append(collection.peak_memory())
+                stored = f"{collection.stored_bytes / MB:.0f}"
+                memory.append([*label, stored, int(checkpoints), *peaks])
             single = [f"{one:.1f}", f"{faiss_one:.1f}", against(faiss_one / one, 4)]
             yield [
                 *label,
@@ -213,7 +216,8 @@ def main() -> None:
                 against(faiss_many / many, 1),
             ]
 
-    case = ["sketches", "dtype", "keys"]
+    case = ["data", "dtype", "keys"]
+    after_ingestion = [f"then writing to {word_stream.KEYS:,} keys", "then to all keys"]
     print_table(
         f"{LIMIT} neighbours at output_dim {OUTPUT_DIM}: over HTTP, beside FAISS in process",
         [*case, "one query, ms", "FAISS", "ratio", f"batch of {BATCH}, ms", "FAISS", "ratio"],
@@ -225,8 +229,8 @@ def main() -> None:
         busy,
     )
     print_table(
-        "The server's peak memory through growth, checkpoints, search and ingestion",
-        [*case, "sketches, MB", "checkpoints", "peak, MB", "target (1.4× + 400)"],
+        "The server's peak memory in MB, beside 1.4× the sketches + 400",
+        [*case, "sketches", "checkpoints", "grown and searched", *after_ingestion],
         memory,
     )
 
