@@ -10,8 +10,9 @@ from typing import Any, Generic, Self, TypeVar
 
 import nats.errors
 from nats.aio.client import Client
-from nats.js.errors import APIError, NotFoundError
+from nats.js.errors import BadRequestError, NotFoundError
 
+from jlsketch.errors import JLSketchError
 from jlsketch_service.errors import OutOfSpace, Unavailable
 from jlsketch_service.settings import Cluster
 
@@ -33,13 +34,14 @@ class Connection:
         self.client = Client()
         self.jetstream = self.client.jetstream(timeout=REQUEST_SECONDS)
         self._last_error: Exception | None = None
+        self._joining: asyncio.Timeout | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @classmethod
     async def open(cls, settings: Cluster) -> Self:
         self = cls(settings)
         try:
-            async with asyncio.timeout(PATIENCE_SECONDS):
+            async with asyncio.timeout(PATIENCE_SECONDS) as self._joining:
                 await self.client.connect(
                     list(settings.urls),
                     name=f"{settings.name} shard {settings.shard}",
@@ -56,6 +58,7 @@ class Connection:
                 )
         except _TRANSIENT as error:
             raise Unavailable(f"cannot connect to NATS: {self._last_error or error!r}") from None
+        self._joining = None
         return self
 
     @property
@@ -69,14 +72,13 @@ class Connection:
         while True:
             try:
                 return await attempt()
+            except NotFoundError:
+                raise
             except _TRANSIENT as error:
-                if isinstance(error, APIError):
-                    if error.err_code in _STORAGE_FULL:
-                        raise OutOfSpace(
-                            f"JetStream cannot {purpose}: {error.description}"
-                        ) from None
-                    if isinstance(error, NotFoundError) or error.code == 400:
-                        raise
+                if getattr(error, "err_code", None) in _STORAGE_FULL:
+                    raise OutOfSpace(f"JetStream cannot {purpose} ({error})") from None
+                if isinstance(error, BadRequestError):
+                    raise
                 if time.monotonic() > deadline:
                     raise Unavailable(f"JetStream did not {purpose} in time ({error})") from None
             await asyncio.sleep(0.1)
@@ -102,12 +104,17 @@ class Connection:
     def _reap(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
-            logger.warning("%s failed: %r", task.get_coro().__qualname__, error)  # type: ignore[union-attr]
+            trace = None if isinstance(error, JLSketchError) else error
+            logger.warning("background work failed: %s", error, exc_info=trace)
 
     async def _note_error(self, error: Exception) -> None:
         if repr(error) != repr(self._last_error):
             logger.warning("NATS: %r", error)
         self._last_error = error
+        # NATS may yet come up, but a refused login will not mend itself.
+        is_refusal = isinstance(error, ssl.SSLError) or "Authorization" in str(error)
+        if is_refusal and self._joining is not None and not self._joining.expired():
+            self._joining.reschedule(0)
 
 
 class Fresh(Generic[Result]):
