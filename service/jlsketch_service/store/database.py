@@ -156,9 +156,8 @@ class Database:
             ((free,),) = self.look_up("PRAGMA freelist_count")
             for _ in range(0, free, _VACUUM_PAGES):
                 with self._write_lock, storage_errors():
-                    self._writer.executescript(
-                        f"PRAGMA incremental_vacuum({_VACUUM_PAGES}); PRAGMA wal_checkpoint(PASSIVE)"
-                    )
+                    self._writer.executescript(f"PRAGMA incremental_vacuum({_VACUUM_PAGES})")
+                    self._writer.executescript("PRAGMA wal_checkpoint(PASSIVE)")
                 let_writers_in()
 
     def spool(self) -> IO[bytes]:

@@ -19,6 +19,8 @@ from jlsketch_service.store.workers import COMMITS
 PART_BYTES = 2**24
 _OF_RECORD = "FROM log WHERE collection = ? AND position = ?"
 
+LookUp = Callable[..., list[Any]]
+
 
 class SQLiteLog:
     def __init__(self, database: Database, number: int) -> None:
@@ -37,7 +39,7 @@ class SQLiteLog:
 
     async def follow(self, progress: Progress) -> AsyncGenerator[list[Item]]:
         after = progress.position
-        await COMMITS.run(self._check_end, after)
+        await COMMITS.run(_check_end, self._database.look_up, self._number, after, self._head)
         for position in range(after + 1, self._head_at_start + 1):
             yield [Item(position, await COMMITS.run(self._select, position), position + 1)]
         while True:
@@ -75,13 +77,6 @@ class SQLiteLog:
         parts = _Parts(self._database.look_up, self._number, position)
         return io.BytesIO(parts[0]) if parts.count == 1 else io.BufferedReader(_Reader(parts))
 
-    def _check_end(self, after: int) -> None:
-        beyond = self._database.look_up(
-            "SELECT 1 FROM log WHERE collection = ? AND position > ?", self._number, self._head
-        )
-        if beyond or after > self._head:
-            raise DamagedData("the log's last position is wrong; restore the data from a backup")
-
     def _trim(self, position: int) -> None:
         with self._database.transaction() as connection:
             connection.execute(
@@ -96,14 +91,21 @@ def audit_log(connection: sqlite3.Connection, number: int, after: int) -> None:
         return connection.execute(query, parameters).fetchall()
 
     ((head,),) = look_up("SELECT head FROM collections WHERE id = ?", number)
+    _check_end(look_up, number, after, head)
     for position in range(after + 1, head + 1):
         _Parts(look_up, number, position).sizes()
+
+
+def _check_end(look_up: LookUp, number: int, after: int, head: int) -> None:
+    beyond = look_up("SELECT 1 FROM log WHERE collection = ? AND position > ?", number, head)
+    if beyond or after > head:
+        raise DamagedData("the log's last position is wrong; restore the data from a backup")
 
 
 class _Parts:
     """The rows of one record, each checked as it is read."""
 
-    def __init__(self, look_up: Callable[..., list[Any]], number: int, position: int) -> None:
+    def __init__(self, look_up: LookUp, number: int, position: int) -> None:
         self._look_up, self._number, self._position = look_up, number, position
         self.count: int = max(1, look_up(f"SELECT count(*) {_OF_RECORD}", number, position)[0][0])
 
