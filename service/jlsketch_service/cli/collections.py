@@ -85,7 +85,8 @@ def drop(client: Client, name: str, yes: bool) -> None:
         if not sys.stdin.isatty():
             raise InvalidInput("dropping a collection cannot be undone; pass --yes to confirm")
         size = counted(client.collection(name).info().count, "key")
-        click.confirm(f"Delete {name!r} and its {size} for good?", abort=True, err=True)
+        if not click.confirm(f"Delete {name!r} and its {size} for good?", err=True):
+            raise click.ClickException("nothing was dropped")
     client.delete_collection(name)
     say(f"Dropped {name}.")
 

@@ -1,6 +1,7 @@
 """`jlsketch demo`: the whole road from updates to neighbours, on data that every user has."""
 
 import secrets
+import socket
 import tempfile
 import textwrap
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 import click
 
-from jlsketch.errors import JLSketchError
+from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service.cli import options
 from jlsketch_service.cli.demo_data import Vector, exact_distance, module_vectors
 from jlsketch_service.cli.terminal import Terminated, print_json, print_table, remark, say
@@ -67,11 +68,13 @@ def demo(
         else:
             _report(collection, vectors, findings)
         if server and serve:
-            _stay_open(server)
+            _stay_open(server, next(iter(findings)))
 
 
 @contextmanager
 def _own_server(port: int | None) -> Iterator[ServerProcess]:
+    if port is not None:
+        _check_free(port)
     remark("Starting a server. The first start on a machine compiles its kernels, and is slower.")
     with tempfile.TemporaryDirectory(prefix="jlsketch-demo-") as folder:
         server = ServerProcess(folder, port=port).launch()
@@ -79,6 +82,14 @@ def _own_server(port: int | None) -> Iterator[ServerProcess]:
             yield server
         finally:
             server.kill()  # Its data is about to go, so there is nothing to drain for.
+
+
+def _check_free(port: int) -> None:
+    """Or another server there would pass for ours, and get the demo's data."""
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        raise InvalidInput(f"port {port} is not free; choose another, or drop --port") from None
 
 
 def _remove(client: Client, name: str) -> None:
@@ -136,10 +147,11 @@ def _report(collection: Collection, vectors: dict[str, Vector], findings: Findin
     say(f"{held} of {len(found)} intervals hold the exact distance, which the server never saw.")
 
 
-def _stay_open(server: ServerProcess) -> None:
+def _stay_open(server: ServerProcess, module: str) -> None:
     with suppress(KeyboardInterrupt, Terminated):
         remark("")
-        remark(f"The console is at {server.url}/ and the API's page at {server.url}/docs.")
+        remark(f"Console: {server.url}/#collection={_NAME}&key={module}")
+        remark(f"API:     {server.url}/docs")
         remark("Ctrl-C stops the server and deletes its data.")
         if status := server.process.wait():
             raise Unavailable(f"the demo's server stopped with status {status}")

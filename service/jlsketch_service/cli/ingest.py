@@ -1,5 +1,6 @@
 """`jlsketch ingest`."""
 
+import sys
 import time
 from typing import Any
 
@@ -16,7 +17,7 @@ _RESUME = "Run the command again to go on from there; nothing counts twice."
 
 @click.command()
 @click.argument("name")
-@click.argument("file", type=options.INPUT, default="-")
+@click.argument("file", type=options.INPUT, required=False)
 @options.mode_flag("a whole vector")
 @click.option("--again", is_flag=True, help="Count an input that was ingested before once more.")
 @click.option(
@@ -28,7 +29,7 @@ _RESUME = "Run the command again to go on from there; nothing counts twice."
 @options.connected(retries=7)
 @options.json_flag
 def ingest(
-    client: Client, name: str, file: str, reading: dict[str, Any], as_json: bool, **how: Any
+    client: Client, name: str, file: str | None, reading: dict[str, Any], as_json: bool, **how: Any
 ) -> None:
     """Send a file of updates or vectors to a collection.
 
@@ -38,7 +39,9 @@ def ingest(
     Run again after an interruption, it goes on where it stopped. Run again after success, it says
     so, and sends nothing unless you pass --again.
     """
-    started = time.monotonic()
+    if file is None and sys.stdin.isatty():
+        raise click.UsageError("Name a FILE, or pipe one in.")
+    file, started = file or "-", time.monotonic()
     try:
         with progress_bar(file) as show:
             done = client.collection(name).ingest(file, on_progress=show, **how, **reading)

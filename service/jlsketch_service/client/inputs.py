@@ -26,7 +26,9 @@ from jlsketch_service.formats.tables import keyed_batch
 from jlsketch_service.limits import Limits
 
 # The server's limits are its own to enforce.
-NO_LIMITS = Limits(max_body_bytes=2**40, max_key_bytes=2**20, max_dense_dim=2**31 - 1)
+NO_LIMITS = Limits(
+    max_body_bytes=2**40, max_key_bytes=2**20, max_dense_dim=2**31 - 1, max_work=2**200
+)
 _DENSE_NUMBERS = 2**22
 _TABLE_ROWS = 2**20
 _RECORDS = {"updates": 2**16, "embed": 2**10}

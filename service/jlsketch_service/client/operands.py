@@ -15,17 +15,18 @@ Vector: TypeAlias = ArrayLike | Mapping[Any, Any] | Sequence[str] | Sketch
 Operand: TypeAlias = str | Vector
 """A key, `{"combine": {key: weight}}`, or a vector."""
 
+_PLAIN = frozenset({str, int, float})
 _FORMS = ("dense", "sparse", "features", "sketch", "combine")
 
 
 def plain(value: Any) -> Any:
     """NumPy's and pandas' values as Python's own, at any depth."""
-    if type(value) in (str, int, float):
+    if type(value) in _PLAIN:
         return value
+    if isinstance(value, (list, tuple)):
+        return [item if type(item) in _PLAIN else plain(item) for item in value]
     if isinstance(value, Mapping):
         return {plain(name): plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 

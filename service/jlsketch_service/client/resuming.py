@@ -33,8 +33,7 @@ class Run:
     """A checksum of the file's path. None for a pipe."""
     is_finished: bool
 
-    def tally_agrees(self, tally: Tally) -> int:
-        """The number of rungs on which the two agree."""
+    def shared_rungs(self, tally: Tally) -> int:
         pairs = zip(self.rungs, tally.rungs, strict=False)
         return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
@@ -82,7 +81,7 @@ class Survey:
 
     def _may_match(self, run: Run) -> bool:
         tally = self._tally
-        return tally.count <= run.sent and run.tally_agrees(tally) == len(tally.rungs)
+        return tally.count <= run.sent and run.shared_rungs(tally) == len(tally.rungs)
 
     def unfinished(self, source: str | None) -> Start | None:
         """An interrupted run whose records the input starts with, as it does once mended."""
@@ -102,7 +101,7 @@ class Survey:
 
     def refuse_if_changed(self, source: str | None) -> None:
         for run in reversed(self._runs):
-            shared = 2 ** run.tally_agrees(self._tally) // 2
+            shared = 2 ** run.shared_rungs(self._tally) // 2
             if _is_of(run, source) or (not run.is_finished and shared >= _TELLING_RECORDS):
                 raise InputChanged(
                     f"an earlier ingest sent {run.sent:,} records of this input, and they have "
