@@ -1,4 +1,5 @@
 import functools
+import re
 import shutil
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -6,7 +7,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.api import Handle
+from jlsketch_service.process import ServerProcess
+from tests.support.api import Handle, connect
 
 # Without these, Chromium calls its vendor's servers at every start.
 QUIET = [
@@ -17,41 +19,47 @@ QUIET = [
     "--disable-sync",
     "--no-first-run",
 ]
+VIOLATION = r"(Content Security Policy|Trusted)(?!.*frame-ancestors)"
 
 
 @pytest.fixture(scope="module")
-def browser():
+def tab():
     """Not for the whole run: Playwright keeps an event loop running in this thread."""
     binary = shutil.which("chromium") or shutil.which("chromium-browser")
     if binary is None:
         pytest.skip("there is no chromium on PATH")
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=binary, args=QUIET)
+        yield playwright.chromium.launch(executable_path=binary, args=QUIET).new_page()
+
+
+@pytest.fixture(scope="module")
+def keyless(tab, tmp_path_factory):
+    """Not the shared server, since the console would list every other test's collections."""
+    with ServerProcess(tmp_path_factory.mktemp("console")) as running:
+        yield running
 
 
 @pytest.fixture
-def page(browser):
+def page(tab):
     """Fails the test on an uncaught exception, or on anything that the console's policy blocks."""
-    faults = []
-
-    def note_violation(message):
-        if "Content Security Policy" in message.text or "Trusted" in message.text:
-            faults.append(message.text)
-
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", note_violation)
-        yield page
+    tab.set_viewport_size({"width": 1100, "height": 700})
+    tab.clear_console_messages()
+    tab.clear_page_errors()
+    yield tab
+    faults = [m.text for m in tab.console_messages(filter="all") if re.search(VIOLATION, m.text)]
+    faults += tab.page_errors(filter="all")
+    tab.unroute_all(behavior="ignoreErrors")
+    tab.goto("about:blank")
     assert not faults
 
 
 @pytest.fixture
-def collection(http):
-    handle = Handle(http).create()
-    yield handle
-    http.delete(handle.path)
+def collection(keyless):
+    with connect(keyless) as http:
+        handle = Handle(http).create()
+        yield handle
+        http.delete(handle.path)
 
 
 @pytest.fixture

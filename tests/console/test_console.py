@@ -28,8 +28,8 @@ ODD_KEYS = {
 }
 
 
-def test_collections_show_their_size_and_a_rate_that_follows_the_writes(page, server, collection):
-    visit(page, server, collection)
+def test_collections_show_their_size_and_a_rate_that_follows_the_writes(page, keyless, collection):
+    visit(page, keyless, collection)
     row = page.get_by_role("row").filter(has_text=collection.name)
     expect(panel(page, "Neighbours")).to_contain_text("no keys yet")
     expect(row.get_by_role("cell").last).to_have_text("0/s")
@@ -45,8 +45,8 @@ def test_collections_show_their_size_and_a_rate_that_follows_the_writes(page, se
     expect(panel(page, "Neighbours")).to_contain_text("does not list a collection of this name")
 
 
-def test_the_rate_is_records_a_second_over_the_last_seconds(page, server):
-    page.goto(server.url)
+def test_the_rate_is_records_a_second_over_the_last_seconds(page, keyless):
+    page.goto(keyless.url)
     rates = page.evaluate(
         """async (readings) => {
             const rate = new (await import("/console/rate.js")).Rate();
@@ -58,9 +58,9 @@ def test_the_rate_is_records_a_second_over_the_last_seconds(page, server):
     assert rates == [300, 120, 0, 50]  # At 8 s, the collection was made again.
 
 
-def test_error_bars_lie_on_their_axis_where_the_server_says(page, server, collection):
+def test_error_bars_lie_on_their_axis_where_the_server_says(page, keyless, collection):
     add_line(collection)
-    visit(page, server, collection, key="a")
+    visit(page, keyless, collection, key="a")
     expect(nearest(page)).to_have_text(["b", "c", "d"])
 
     def middle(locator):
@@ -78,11 +78,11 @@ def test_error_bars_lie_on_their_axis_where_the_server_says(page, server, collec
     expect(page.get_by_role("img", name="9.09 to 11.2")).to_be_visible()
 
 
-def test_the_map_keeps_the_distances_of_keys_that_lie_in_a_plane(page, server, collection):
+def test_the_map_keeps_the_distances_of_keys_that_lie_in_a_plane(page, keyless, collection):
     plane = {"a": (0, 0), "b": (3, 0), "c": (0, 4), "d": (-6, -2), "twin": (3, 0)}
     for key, (x, y) in plane.items():
         collection.add((key, "x", x), (key, "y", y))
-    visit(page, server, collection, key="a")
+    visit(page, keyless, collection, key="a")
     points = page.locator(".map .point")
     expect(points).to_have_count(len(plane))
     drawn = dict(
@@ -100,11 +100,11 @@ def test_the_map_keeps_the_distances_of_keys_that_lie_in_a_plane(page, server, c
     expect(key_field(page)).to_have_value("d")
 
 
-def test_any_key_is_shown_as_text_and_fits_a_narrow_window(page, server, collection):
+def test_any_key_is_shown_as_text_and_fits_a_narrow_window(page, keyless, collection):
     collection.add(("origin", "x", 0), *[(key, "x", 2**i) for i, key in enumerate(ODD_KEYS)])
     shown = [written or key for key, written in ODD_KEYS.items()]
     page.set_viewport_size({"width": 320, "height": 600})
-    visit(page, server, collection, key="origin")
+    visit(page, keyless, collection, key="origin")
     expect(nearest(page)).to_have_text(shown)
     expect(page.locator(".curve svg")).to_be_visible()
     assert page.locator(".map title").all_text_contents() == ["origin", *shown][::-1]
@@ -123,13 +123,13 @@ def test_any_key_is_shown_as_text_and_fits_a_narrow_window(page, server, collect
     assert page.locator("main img, main script").count() == 0
 
 
-def test_the_keyboard_alone_finds_a_key_and_walks_to_its_neighbour(page, server, collection):
+def test_the_keyboard_alone_finds_a_key_and_walks_to_its_neighbour(page, keyless, collection):
     add_line(collection)
-    visit(page, server, collection)
+    visit(page, keyless, collection)
     expect(nearest(page)).to_have_text(["b", "c", "d"])
 
     def tab_to(target):
-        for _ in range(500):
+        for _ in range(30):
             page.keyboard.press("Tab")
             if target.evaluate("(element) => element === document.activeElement"):
                 return
@@ -152,9 +152,9 @@ def test_the_keyboard_alone_finds_a_key_and_walks_to_its_neighbour(page, server,
     assert page.locator("input, select").evaluate_all("(all) => all.every((f) => f.labels.length)")
 
 
-def test_a_search_that_cannot_be_answered_says_why(page, server, collection):
+def test_a_search_that_cannot_be_answered_says_why(page, keyless, collection):
     collection.add(("zero", "x", 0))
-    visit(page, server, collection)
+    visit(page, keyless, collection)
     status = panel(page, "Neighbours").get_by_role("status")
     expect(status).to_contain_text("no other key")
     panel(page, "Neighbours").get_by_label("Metric").select_option("cosine")
@@ -165,12 +165,12 @@ def test_a_search_that_cannot_be_answered_says_why(page, server, collection):
     expect(status).to_contain_text("<b>absent</b>")
 
 
-def test_a_slow_search_shows_progress_and_gives_way_to_a_newer_one(page, server, collection):
+def test_a_slow_search_shows_progress_and_gives_way_to_a_newer_one(page, keyless, collection):
     add_line(collection)
     held = []
     page.route("**/search", lambda route: held.append(route), times=1)
     with page.expect_request("**/search"):
-        visit(page, server, collection, key="a")
+        visit(page, keyless, collection, key="a")
     expect(panel(page, "Neighbours").get_by_role("status")).to_have_text("Searching…")
     with page.expect_event("requestfailed", lambda request: request == held[0].request):
         key_field(page).fill("d")
@@ -178,10 +178,10 @@ def test_a_slow_search_shows_progress_and_gives_way_to_a_newer_one(page, server,
     expect(nearest(page)).to_have_text(["c", "b", "a"])
 
 
-def test_the_console_reports_a_lost_server_and_recovers(page, server, collection):
+def test_the_console_reports_a_lost_server_and_recovers(page, keyless, collection):
     add_line(collection)
     page.route("**/v1/**", lambda route: route.abort())
-    visit(page, server, collection)
+    visit(page, keyless, collection)
     expect(panel(page, "Collections").get_by_role("status")).to_contain_text("does not answer")
     page.unroute("**/v1/**")
     expect(nearest(page)).to_have_text(["b", "c", "d"])
@@ -189,28 +189,27 @@ def test_the_console_reports_a_lost_server_and_recovers(page, server, collection
 
 
 def test_the_console_works_under_a_proxys_prefix_and_names_damaged_collections(
-    page, server, collection
+    page, keyless, collection
 ):
     add_line(collection)
 
     def proxy(route):
-        path = route.request.url.removeprefix(f"{server.url}/tools/sketch/")
+        path = route.request.url.removeprefix(f"{keyless.url}/tools/sketch/")
         if path == "v1/collections":
             route.fulfill(json={"collections": [collection.describe()], "damaged": ["torn"]})
         elif path == route.request.url:
             route.abort()
         else:
-            route.continue_(url=f"{server.url}/{path}")
+            route.continue_(url=f"{keyless.url}/{path}")
 
     page.route("**", proxy)
-    page.goto(f"{server.url}/tools/sketch/")
+    page.goto(f"{keyless.url}/tools/sketch/")
     expect(nearest(page)).to_have_text(["b", "c", "d"])
     expect(panel(page, "Collections").get_by_role("status")).to_contain_text("not served: torn")
-    page.unroute_all(behavior="ignoreErrors")
 
 
-def test_the_planner_plots_what_the_library_plans(page, server):
-    page.goto(server.url)
+def test_the_planner_plots_what_the_library_plans(page, keyless):
+    page.goto(keyless.url)
     planner = panel(page, "Planner")
     planner.get_by_label("input_dim").fill("4096")
     planner.get_by_label("eps relative error").fill(".15")
@@ -238,8 +237,8 @@ def test_the_planner_plots_what_the_library_plans(page, server):
     assert methods.all_text_contents() == ["auto", *METHODS]
 
 
-def test_the_planner_passes_numbers_whole_and_shows_a_refusal_at_its_field(page, server):
-    page.goto(server.url)
+def test_the_planner_passes_numbers_whole_and_shows_a_refusal_at_its_field(page, keyless):
+    page.goto(keyless.url)
     planner = panel(page, "Planner")
     field = planner.get_by_label("input_dim")
     field.fill(str(2**64 - 1))  # As a double, this would be 2^64, which is too large.
@@ -255,10 +254,10 @@ def test_the_planner_passes_numbers_whole_and_shows_a_refusal_at_its_field(page,
     expect(field).not_to_have_attribute("aria-invalid", "true")
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_text_has_enough_contrast(page, server, scheme):
+@pytest.mark.parametrize("scheme", ["dark", "light"])
+def test_text_has_enough_contrast(page, keyless, scheme):
     page.emulate_media(color_scheme=scheme)
-    page.goto(server.url)
+    page.goto(keyless.url)
 
     def luminance(name):
         digits = page.evaluate(f"getComputedStyle(document.body).getPropertyValue('--{name}')")[1:]
@@ -275,10 +274,10 @@ def test_text_has_enough_contrast(page, server, scheme):
 
 def test_a_keyed_server_asks_for_a_key_and_the_read_key_is_enough(page, start_server):
     secret = "read-only-secret"
-    server = start_server(env={"JLSKETCH_API_KEY": "writer", "JLSKETCH_READ_KEY": secret})
+    keyed = start_server(env={"JLSKETCH_API_KEY": "writer", "JLSKETCH_READ_KEY": secret})
     urls = []
     page.on("request", lambda request: urls.append(request.url))
-    page.goto(server.url)
+    page.goto(keyed.url)
     field = page.get_by_label("API key")
     expect(field).to_be_focused()
     for key, complaint in [("wrong", "does not accept"), ("clé", "printable ASCII")]:
@@ -289,7 +288,7 @@ def test_a_keyed_server_asks_for_a_key_and_the_read_key_is_enough(page, start_se
     field.fill(f" {secret} ")
     field.press("Enter")
     expect(panel(page, "Collections")).to_contain_text("No collections yet")
-    with connect(server, headers={"Authorization": "Bearer writer"}) as http:
+    with connect(keyed, headers={"Authorization": "Bearer writer"}) as http:
         add_line(Handle(http).create())
     page.reload()
     expect(nearest(page)).to_have_text(["b", "c", "d"])
@@ -305,41 +304,39 @@ def test_a_keyed_server_asks_for_a_key_and_the_read_key_is_enough(page, start_se
 @pytest.mark.parametrize(
     ("path", "landmark"), [("/", ".curve svg"), ("/docs", ".opblock-summary-path")]
 )
-def test_pages_render_with_no_request_to_another_server(page, server, path, landmark):
+def test_pages_render_with_no_request_to_another_server(page, keyless, path, landmark):
     outside = []
 
     def block(route):
         outside.append(route.request.url)
         route.abort()
 
-    page.route(lambda url: not url.startswith(f"{server.url}/"), block)
+    page.route(lambda url: not url.startswith(f"{keyless.url}/"), block)
     failed = []
     page.on("response", lambda response: response.ok or failed.append(response.url))
-    page.goto(server.url + path)
+    page.goto(keyless.url + path)
     expect(page.locator(landmark).first).to_be_visible()
     assert not outside
-    assert not [url for url in failed if "/v1/collections/" not in url]  # Other tests' collections.
+    assert not failed
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "localhost"], ids=["same site", "another site"])
 def test_a_foreign_page_can_neither_read_nor_write_nor_frame(
-    browser, server, collection, other_port, host
+    page, keyless, collection, other_port, host
 ):
     add_line(collection)
     before = collection.describe(), collection.sketches()
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.goto(f"http://{host}:{other_port}/")
-        refusals = refusals_by(server)
-        outcomes = page.evaluate(CROSS_ORIGIN_CALLS, server.url + collection.path)
-        assert outcomes == ["blocked", "blocked", "blocked", "opaque", "opaque", "opaque"]
-        # The browser lets some of these through, so it is the server that must refuse them.
-        assert refusals_by(server) - refusals >= 4
-        assert (collection.describe(), collection.sketches()) == before
+    page.goto(f"http://{host}:{other_port}/")
+    refusals = refusals_by(keyless)
+    outcomes = page.evaluate(CROSS_ORIGIN_CALLS, keyless.url + collection.path)
+    assert outcomes == ["blocked", "blocked", "blocked", "opaque", "opaque", "opaque"]
+    # The browser lets some of these through, so it is the server that must refuse them.
+    assert refusals_by(keyless) - refusals >= 4
+    assert (collection.describe(), collection.sketches()) == before
 
-        with page.expect_event("requestfailed") as framing:
-            page.set_content(f'<iframe src="{server.url}/"></iframe>')
-        assert framing.value.failure == "net::ERR_BLOCKED_BY_RESPONSE"
+    with page.expect_event("requestfailed", lambda sent: sent.is_navigation_request()) as framing:
+        page.set_content(f'<iframe src="{keyless.url}/"></iframe>')
+    assert framing.value.failure == "net::ERR_BLOCKED_BY_RESPONSE"
 
 
 CROSS_ORIGIN_CALLS = """(base) => {
