@@ -1,5 +1,6 @@
-"""Embedding speed beside scikit-learn and fht-cpu, the cost of an update, and memory."""
+"""Embedding speed beside scikit-learn and fht-cpu, and what updates, plans and scratch cost."""
 
+import itertools
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -90,6 +91,21 @@ def update_rows() -> Iterator[Row]:
         yield [name, f"{count:,}", f"{best_seconds(work, 30) / count * 1e9:,.1f}"]
 
 
+def answer_next(questions: Iterator[dict[str, object]]) -> None:
+    jlsketch.plan(**next(questions)).to_dict()
+
+
+def planner_rows() -> Iterator[Row]:
+    """Whole answers, alternatives included, each to a question that is asked for the first time."""
+    deltas, dims = (1e-2, 1e-6, 1e-12, 1e-18), (None, 4096, 2**20)
+    for word, values in (("eps", (0.01, 0.03, 0.1, 0.5)), ("output_dim", (256, 1000, 100_000))):
+        times = []
+        for value, delta, dim in itertools.product(values, deltas, dims):
+            nearby = [{word: value, "input_dim": dim, "delta": delta * x} for x in (1, 1.01, 1.02)]
+            times.append(best_seconds(partial(answer_next, iter(nearby)), 2) * 1e3)
+        yield [word, len(times), f"{np.median(times):.1f}", f"{max(times):.1f}"]
+
+
 def extra_bytes(embed: Callable[[], np.ndarray]) -> int:
     """The peak of NumPy's and Python's allocations, less the result."""
     tracemalloc.start()
@@ -137,6 +153,11 @@ def main() -> None:
         f"GCIDE words as updates to {DOCUMENTS:,} float64 rows in random order",
         ["call", "updates a call", "ns an update"],
         update_rows(),
+    )
+    print_table(
+        "The planner, down to delta 1e-18 (limit 50 ms)",
+        ["given", "plans", "median ms", "slowest ms"],
+        planner_rows(),
     )
     print_table(
         "Memory beyond input and output, with nothing cached (limit 64 MB)",

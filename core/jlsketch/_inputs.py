@@ -86,8 +86,8 @@ def _owners(starts: Integers, span: slice) -> Integers:
     """For each entry in the span, the compressed row or column that it belongs to."""
     ends = np.array([span.start, span.stop - 1], starts.dtype)
     first, last = np.searchsorted(starts, ends, side="right") - 1
-    counts = np.diff(np.clip(starts[first : last + 2], span.start, span.stop))
-    return np.repeat(np.arange(first, last + 1, dtype=starts.dtype), counts)
+    edges: Integers = np.clip(starts[first : last + 2], span.start, span.stop)
+    return np.repeat(np.arange(first, last + 1, dtype=starts.dtype), edges[1:] - edges[:-1])
 
 
 def _embed_by_rows(pipeline: Pipeline, matrix: Any, out: Floats, scale: float) -> bool:

@@ -47,6 +47,7 @@ class Entries(ColumnStage):
     output_dim: int
 
     law: ClassVar[str]
+    entry_cost: ClassVar[int] = 1  # Operations to make an entry and use it.
     splits_rows = False  # BLAS has its own threads, and columns are best made once for all rows.
 
     @abstractmethod
@@ -70,7 +71,7 @@ class Entries(ColumnStage):
         return [Limit("rows in a dense matrix", self.output_dim, MAX_ROWS)]
 
     def cost(self, length: int) -> int:
-        return length * self.output_dim
+        return length * self.output_dim * self.entry_cost
 
     def describe(self) -> list[dict[str, Any]]:
         step = {"kind": "entries", "output_dim": self.output_dim, "law": self.law}
@@ -147,6 +148,7 @@ class TernaryEntries(_PolynomialEntries):
     """+1, 0 and -1 with chances 1/6, 2/3 and 1/6."""
 
     law = "ternary"
+    entry_cost = 4
     per_value = 12  # Digits in base 6. Each is uniform to within 1e-9.
 
     @property
@@ -163,6 +165,7 @@ class GaussianEntries(Entries):
     """Independent normal entries: column `j` is drawn from part `j` of the source."""
 
     law = "gaussian"
+    entry_cost = 64
 
     @property
     def has_all_columns(self) -> bool:
@@ -171,7 +174,8 @@ class GaussianEntries(Entries):
 
     @property
     def random_words(self) -> int:
-        return -(-self.output_dim // 2) * (self.input_dim or 1 if self.has_all_columns else 1)
+        columns = self.input_dim if self.input_dim and self.has_all_columns else 1
+        return columns * -(-self.output_dim // 2)
 
     def columns(self, source: Source, points: Words, dtype: np.dtype[Any]) -> Floats:
         words = -(-self.output_dim // 2)

@@ -130,7 +130,10 @@ class Pipeline:
             nonlocal finite
             for first in range(start, stop, block):
                 span = slice(first, min(first + block, stop))
-                _chain(self.steps, np.ascontiguousarray(vectors[span], out.dtype), out[span])
+                if ready or length <= MAX_LENGTH:
+                    _chain(self.steps, np.ascontiguousarray(vectors[span], out.dtype), out[span])
+                else:
+                    self._apply_in_pieces(vectors[first], out[span])
                 if not scale_and_check(out[span].reshape(-1), scale):
                     finite = False
 
@@ -139,6 +142,13 @@ class Pipeline:
         splits = all(stage.splits_rows for stage, _ in self.steps)
         self._share(work, len(out), rows if splits else len(out), row_bytes)
         return finite
+
+    def _apply_in_pieces(self, vector: Floats, out: Floats) -> None:
+        """For one vector that is too long to convert whole."""
+        out[:] = 0
+        for span in pieces([0, len(vector)]):
+            points = self.locator.indices(np.arange(span.start, span.stop, dtype=np.uint64))
+            self.add(out, as_updates(np.zeros(len(points), np.int32), points, vector[span]))
 
     def add(self, sums: Floats, updates: Updates) -> None:
         """Apply `as_updates` whose rows are valid, on the calling thread."""
@@ -205,7 +215,10 @@ def _grouped(updates: Updates, most_buckets: int) -> tuple[Updates, list[int]]:
     if (high - low) >> shift == 0:
         return updates, [0, len(updates[0])]
     starts = np.zeros(((high - low) >> shift) + 3, np.uint32)
-    rows, points, values = map(np.empty_like, updates)
+    # As one allocation, a large batch gets huge pages. Small ones would cost more than the sort.
+    count = len(updates[0])
+    memory = np.empty((3, count), np.uint64)
+    rows, points, values = memory[0].view(np.int32)[:count], memory[1], memory[2].view(np.float64)
     group_rows(updates, low, shift, starts, (rows, points, values))
     return as_updates(rows, points, values), np.unique(starts).tolist()
 

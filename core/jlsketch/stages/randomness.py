@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from jlsketch.kernels.compiler import frozen
 from jlsketch.kernels.field import PRIME, polynomial
-from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.types import Bytes, Floats, Integers, Words
 
 CACHE_BYTES = 26 * 2**20
 SIGNS_PER_VALUE = 56  # The seven whole bytes of a field element.
@@ -97,7 +97,7 @@ def evaluate(coefficients: Words, points: Words) -> Words:
     return values
 
 
-def sign_bytes(values: Words) -> Integers:
+def sign_bytes(values: Words) -> Bytes:
     """The bytes of field elements that hold signs, in order along the last axis."""
     return values.view(np.uint8).reshape(*values.shape, 8)[..., : SIGNS_PER_VALUE // 8]
 
@@ -107,5 +107,6 @@ def normals(halves: Integers) -> Floats:
 
     The rounding hides a maths library's last bits, and keeps sums of integer counts exact.
     """
-    values: Floats = ndtri((halves + 0.5) * 2.0**-32)
-    return (np.rint(values * 2.0**16) * 2.0**-16).astype(np.float32)
+    steps = np.rint(ndtri((halves + 0.5) * 2.0**-32) * 2.0**16)
+    values: Floats = (steps * 2.0**-16).astype(np.float32)
+    return values

@@ -13,7 +13,7 @@ import numpy as np
 from jlsketch.kernels.compiler import frozen
 from jlsketch.kernels.hadamard import MIN_LENGTH, rotate, rotate_and_sample
 from jlsketch.kernels.sampling import distinct_places
-from jlsketch.kernels.types import Floats, Integers, Words
+from jlsketch.kernels.types import Bytes, Floats, Integers, Words
 from jlsketch.kernels.vectors import LINE_BYTES
 from jlsketch.stages.base import MINIATURE_DIM, Limit, Stage
 from jlsketch.stages.randomness import (
@@ -81,7 +81,7 @@ class Rotation(Stage):
     def signs(self, words: Words) -> Integers:
         """The diagonals, a row a round, from this stage's words."""
         by_round = words.reshape(self.rounds, -1)
-        packed: Integers = by_round.view(np.uint8)
+        packed: Bytes = by_round.view(np.uint8)
         if self.independence:
             points = np.arange(-(-self.length // SIGNS_PER_VALUE), dtype=np.uint64)
             values = np.stack([evaluate(row, points) for row in field_elements(by_round)])

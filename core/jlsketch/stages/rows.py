@@ -21,6 +21,8 @@ MAX_ENTRIES = 2**25  # Drawing as many takes about a second.
 MAX_ROW = 2**18
 PART_ENTRIES = 2**18  # P is drawn and applied in parts of about this size, to bound memory.
 MAX_GROUPED_LENGTH = 2**16  # Beyond it, a transposed group costs more than its gathers save.
+_CACHED_PARTS = CACHE_BYTES // (5 * PART_ENTRIES) - 1  # More would only evict one another.
+_DRAWING_COST = 7  # Of an entry that is drawn again for every few vectors.
 
 Matrix = tuple[Integers, Integers, Any]  # CSR: row starts, places and weights.
 
@@ -69,7 +71,8 @@ class RotatedRows(Stage):
         return [*self.rotation.limits, entries, Limit("entries in a row", self.entries, MAX_ROW)]
 
     def cost(self, length: int) -> int:
-        return self.rotation.cost(length) + self.output_dim * self.entries
+        each = 1 if self._parts <= _CACHED_PARTS else _DRAWING_COST
+        return self.rotation.cost(length) + each * self.output_dim * self.entries
 
     def describe(self) -> list[dict[str, Any]]:
         rows = {"kind": "rows", "output_dim": self.output_dim, "entries_per_row": self.entries}
@@ -96,10 +99,9 @@ class RotatedRows(Stage):
         work = aligned(group // 2 if grouped else 1, length + group, out.dtype)
         if grouped:
             lines, totals = (aligned(n, group, out.dtype) for n in (length, self._part_rows))
-        kept_parts = CACHE_BYTES // (5 * PART_ENTRIES) - 1  # More would only evict one another.
         for part, first in enumerate(range(0, self.output_dim, self._part_rows)):
             draw = partial(self._matrix, part)
-            matrix = source.cached(part, draw) if part < kept_parts else draw(source)
+            matrix = source.cached(part, draw) if part < _CACHED_PARTS else draw(source)
             done = grouped if len(matrix[0]) > group // 2 else 0
             if done:
                 scratch = work, lines, totals

@@ -1,0 +1,1 @@
+"""Miss rates, the calibration of the planner's constants, and the papers' results reproduced."""

@@ -1,0 +1,207 @@
+"""Fits the constants of `jlsketch.methods.constants`, and checks the ones in use.
+
+For each constant the fit is the most economical value, in small steps, at which the planner's sizes
+meet every goal of a grid on the hard inputs.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.accuracy import laws
+from benchmarks.report import print_table
+from jlsketch.methods import METHODS, constants
+from jlsketch.methods.base import Goal
+from jlsketch.methods.hashing import peakiness_form
+from jlsketch.methods.kmn_sampled import SAMPLING_SHARE, sample_form
+from jlsketch.methods.tails import gaussian_miss
+from jlsketch.stages.pipeline import Pipeline
+from jlsketch.stages.rotation import RotatedSample, Rotation
+
+EPS = (constants.CHECKED_EPS[0], 0.05, 0.1, 0.2, 0.3, constants.CHECKED_EPS[1])
+DELTAS = (0.1, 1e-2, 1e-3, 1e-4, 1e-6, constants.CHECKED_DELTA)
+COUNTS = (*range(2, 11), 12, 16, 24, 32)
+MOST_STEPS = 20
+EXPECTED_MISSES = 400  # In a simulation, so its standard error is 5%.
+
+
+def grid(
+    eps: Sequence[float] = EPS,
+    deltas: Sequence[float] = DELTAS,
+    dims: Sequence[int | None] = (None,),
+) -> list[Goal]:
+    return list(itertools.starmap(Goal, itertools.product(eps, deltas, dims)))
+
+
+def scattered(count: int) -> list[Goal]:
+    """Goals between those of the grid: errors of hashing lie on a lattice, and sizes get lucky."""
+    rng = np.random.default_rng(0)
+    eps, deltas = (np.exp(rng.uniform(*np.log([min(x), max(x)]), count)) for x in (EPS, DELTAS))
+    return [Goal(float(f"{e:.3g}"), float(f"{d:.1g}")) for e, d in zip(eps, deltas, strict=True)]
+
+
+def peaked() -> list[Goal]:
+    """Goals whose `max_peakiness` calls for from 1 to 256 times the least length of hashing."""
+    goals = []
+    for goal, multiple in itertools.product(grid() + scattered(20), (1, 2, 4, 16, 256)):
+        e = goal.square_error
+        k = multiple * math.ceil(-4 * math.log2(goal.delta) / e**2)
+        count = max(round((0.725 * peakiness_form(k, e, goal.delta)) ** -2), 2)
+        goals.append(replace(goal, max_peakiness=count**-0.5))
+    return goals
+
+
+hashed_miss = cache(laws.hashed_miss)
+
+
+def sparse_miss(goal: Goal) -> float:
+    k, sizes = METHODS["sparse"](goal).design()
+    flat = (hashed_miss(t, k // sizes["blocks"], sizes["blocks"], goal.eps) for t in COUNTS)
+    return max(*flat, gaussian_miss(k, goal.eps))
+
+
+def _counts_from(least: int, goal: Goal) -> set[int]:
+    """Also the counts at which one collision fewer is just enough for a miss."""
+    collisions = math.ceil(least * goal.square_error / 2)
+    edges = (int(2 * n / goal.square_error) for n in (collisions, collisions + 1))
+    return {least, *(n for n in edges if n >= least), 2 * least}
+
+
+def dks_miss(goal: Goal) -> float:
+    k, sizes = METHODS["dks"](goal).design()
+    return max(hashed_miss(count, k, 1, goal.eps) for count in _counts_from(sizes["copies"], goal))
+
+
+def hashing_miss(goal: Goal) -> float:
+    k = METHODS["hashing"](goal).least_dim()
+    counts = _counts_from(round(goal.max_peakiness**-2), goal)
+    return max(hashed_miss(count, k, 1, goal.eps) for count in counts)
+
+
+@cache
+def rows_miss(law: Callable[..., float], goal: Goal, length: int, entries: int, k: int) -> float:
+    miss = partial(law, length=length, entries=entries, k=k, eps=goal.eps)
+    return laws.worst_rotated(miss, goal.delta / 1000)
+
+
+def fast_miss(goal: Goal) -> float:
+    k, sizes = METHODS["fast"](goal).design()
+    return rows_miss(laws.gaussian_rows_miss, goal, goal.input_dim, sizes["entries"], k)
+
+
+def l1_miss(goal: Goal) -> float:
+    method = METHODS["wolff_l1"](goal)
+    k = method.least_dim()
+    entries = method.sizes(k)["entries"]  # With the least input_dim, the fewest there can be.
+    return max(rows_miss(laws.l1_rows_miss, goal, n, entries, k) for n in (entries, 64 * entries))
+
+
+def sampler_miss(whole: Goal) -> float:
+    goal = whole.share(*SAMPLING_SHARE)
+    size = math.ceil(constants.SAMPLER_ROWS * sample_form(goal))
+    miss = partial(laws.sample_miss, size=size, error=goal.square_error)
+    return laws.worst_rotated(miss, goal.delta / 1000) / SAMPLING_SHARE[1]
+
+
+def unspread_miss(goal: Goal) -> float:
+    k, sizes = METHODS["srht"](goal).design()
+    return laws.unspread_miss(sizes["length"], k, goal.eps)
+
+
+@cache
+def _simulated_srht(length: int, k: int, eps: float, trials: int) -> float:
+    """Each row lies on its own stretch of the input, so its first signs are its own."""
+    widths, copies = (2, 4, 8, 16, 32), 32
+    vectors = np.zeros((len(widths), copies, length), np.float32)
+    for width, rows in zip(widths, vectors, strict=True):
+        for copy, row in enumerate(rows):
+            row[copy * width % length :][:width] = width**-0.5
+    stages = [RotatedSample(Rotation(length, 2), k)]
+    out, misses = np.empty((len(widths) * copies, k), np.float32), np.zeros(len(widths))
+    for seed in range(trials // copies):
+        pipeline = Pipeline(length, stages, f"{stages} {seed}", f"calibration {seed}")
+        pipeline.apply(vectors.reshape(-1, length), out, pipeline.energy**-0.5)
+        lengths = np.sqrt(np.einsum("ij,ij->i", out, out)).reshape(len(widths), copies)
+        misses += (abs(lengths - 1) > eps).sum(axis=1)
+    return misses.max() / trials
+
+
+def srht_miss(goal: Goal) -> float:
+    k, sizes = METHODS["srht"](goal).design()
+    return _simulated_srht(sizes["length"], k, goal.eps, round(EXPECTED_MISSES / goal.delta))
+
+
+@dataclass(frozen=True)
+class Constant:
+    name: str
+    how: str
+    miss: Callable[[Goal], float]
+    goals: list[Goal]
+    start: float
+    step: float
+
+    def worst_ratio(self) -> tuple[float, Goal]:
+        return max(
+            ((self.miss(goal) / goal.delta, goal) for goal in self.goals), key=lambda x: x[0]
+        )
+
+    def fit(self) -> float:
+        """Steps on until a whole pass succeeds, since a larger size can be a worse one."""
+        steps, passed = 0, 0
+        for goal in itertools.cycle(self.goals):
+            value = round(self.start + steps * self.step, 3)
+            if passed == len(self.goals) or steps == MOST_STEPS:
+                return value if steps < MOST_STEPS else math.nan
+            with mock.patch.object(constants, self.name, value):
+                met = self.miss(goal) <= goal.delta
+            steps, passed = (steps, passed + 1) if met else (steps + 1, 0)
+        return math.nan
+
+
+LENGTHS = (1, 4096, 65536)
+SIMULATED = grid((0.05, 0.1, 0.2, 0.5), (1e-2, 1e-3), (128, 1024))
+
+CONSTANTS = [
+    Constant("SPARSE_ROWS", "exact law", sparse_miss, grid() + scattered(100), 1.04, 0.01),
+    Constant("DKS_COPIES", "exact law", dks_miss, grid() + scattered(100), 1.8, 0.1),
+    Constant("HASHING_PEAKINESS", "exact law", hashing_miss, peaked(), 0.9, -0.025),
+    Constant("FAST_KURTOSIS", "numerical law", fast_miss, grid(dims=(256, 2**16)), 3.5, 0.25),
+    Constant("L1_ROWS", "numerical law", l1_miss, grid(dims=(1,)), 0.96, 0.02),
+    Constant("SAMPLER_ROWS", "numerical law", sampler_miss, grid(), 0.6, 0.02),
+    Constant(
+        "SRHT_LENGTH", "estimate", unspread_miss, grid(EPS, (*DELTAS, 1e-18), LENGTHS), 2.0, 0.25
+    ),
+    Constant("SRHT_EXPONENT", "simulation", srht_miss, SIMULATED, 1.0, 0.01),
+]
+
+
+def main(names: Sequence[str] = ()) -> bool:
+    """Print the table, and say whether every constant in use meets every goal."""
+    ratios = []
+
+    def rows() -> Iterator[list[object]]:
+        for constant in CONSTANTS:
+            if names and constant.name not in names:
+                continue
+            ratio, goal = constant.worst_ratio()
+            ratios.append(ratio)
+            in_use, where = getattr(constants, constant.name), f"{goal.eps}, {goal.delta:g}"
+            fit = constant.fit()
+            yield [
+                constant.name,
+                constant.how,
+                len(constant.goals),
+                fit,
+                in_use,
+                f"{ratio:.2f}",
+                where,
+            ]
+
+    header = ["constant", "by", "goals", "fit", "in use", "worst miss / delta", "at eps, delta"]
+    print_table("Calibration", header, rows())
+    return max(ratios) <= 1
