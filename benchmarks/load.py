@@ -1,6 +1,7 @@
 """A mixed load on 64 connections, and the time to restart with many keys.
 
 Each connection sends its next request as soon as it has an answer, so the server is saturated.
+Two more connections read `/metrics` and `/healthz` on a schedule.
 """
 
 import argparse
@@ -31,6 +32,7 @@ DENSE_DIM = 1024
 VARIANTS = 16  # Of each kind of request. They are made in advance, to leave the CPU to the server.
 PROBE_SECONDS = 0.05
 MB = 1e6
+SCRAPE = "/metrics, each second"
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,10 @@ def draw_requests(rng: np.random.Generator) -> dict[str, tuple[int, Request]]:
         "search": (10, ask("search", query=keys(1)[0])),
         "batch of 32 searches": (2, ask("search/batch", queries=keys(32))),
         "explain 100 features": (2, ask("explain", a=keys(1)[0], features=words(100))),
-        "one sketch": (3, Request(f"GET {path}/sketches/{keys(1)[0]}")),
+        "one sketch": (4, Request(f"GET {path}/sketches/{keys(1)[0]}")),
         "1,000 keys": (1, Request(f"GET {path}/sketches")),
         "export of 1,111 keys": (1, Request(f"GET {path}/export?prefix={rng.integers(2, 10)}")),
-        "metrics": (1, Request("GET /metrics")),
+        SCRAPE: (1, Request("GET /metrics")),
     }
 
 
@@ -122,6 +124,8 @@ class Load:
             await reader.readexactly(int(head.partition(b"content-length:")[2].split()[0]))
             self.statuses[int(head.split()[1])] += 1
             self.latencies[kind].append(time.monotonic() - start)
+            if kind == SCRAPE:
+                await asyncio.sleep(1)
         writer.close()
 
 
