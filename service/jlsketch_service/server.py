@@ -18,7 +18,7 @@ from uvicorn.loops.auto import auto_loop_factory
 
 import jlsketch
 from jlsketch.errors import JLSketchError
-from jlsketch_service import formats, table
+from jlsketch_service import formats, memory, table
 from jlsketch_service.http.access import Guard
 from jlsketch_service.http.app import make_app
 from jlsketch_service.http.body import Allowance
@@ -40,6 +40,7 @@ logger = logging.getLogger("jlsketch.server")
 def run(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT."""
     log_as_json(settings.log_level)
+    memory.return_large_buffers()
     with _bind(settings) as listener, asyncio.Runner(loop_factory=auto_loop_factory()) as runner:
         store = runner.run(_open_store(settings))
         try:
@@ -134,6 +135,7 @@ async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) 
     for part in (jlsketch, formats, table):
         await COMMITS.run(part.warm_up)
     await store.start()
+    memory.return_free_memory()  # The compiler and the replay leave much behind.
     gc.freeze()  # Or each full collection would walk all of Numba's objects, and stall requests.
     host, port = listener.getsockname()[:2]
     scheme = "https" if server.config.ssl else "http"

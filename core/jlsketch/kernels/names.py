@@ -56,6 +56,12 @@ def hash_names(key: Words, offsets: Integers, utf8: Bytes, points: Words) -> int
     return NOT_ASCII if seen & u64(0x80808080808080) else ASCII
 
 
+@kernel(nogil=False)
+def hash_short_names(key: Words, offsets: Integers, utf8: Bytes, points: Words) -> int:
+    """For so little text that handing the GIL to another thread would cost more than the work."""
+    return hash_names(key, offsets, utf8, points)  # type: ignore[no-any-return]
+
+
 @kernel
 def find_unstable(offsets: Integers, utf8: Bytes, unstable: Bytes, found: Bytes) -> None:
     """Mark the names with a code point that is flagged in `unstable`, or lies beyond it."""

@@ -15,6 +15,7 @@ from jlsketch.kernels.names import (
     find_unstable,
     hash_large_indices,
     hash_names,
+    hash_short_names,
 )
 from jlsketch.kernels.types import Bytes, Integers, Words
 from jlsketch.stages.randomness import Source, field_elements
@@ -22,6 +23,7 @@ from jlsketch.threads import run_chunks
 
 _KEY_WORDS = 2
 _NAMES_PER_CHUNK = 2**16
+_SHORT_BYTES = 2**10
 _TABLED_CODE_POINTS = 0x20000
 _HANGUL_VOWELS_AND_TAILS = slice(0x1161, 0x11C3)  # These compose by rule, not by the table.
 
@@ -86,9 +88,10 @@ class Locator:
             )
         offsets, utf8, key = frozen(offsets, np.int32), frozen(utf8, np.uint8), self._key()
         points = np.empty(max(len(offsets) - 1, 0), np.uint64)
+        hasher = hash_short_names if len(utf8) + len(points) < _SHORT_BYTES else hash_names
 
         def locate(start: int, stop: int) -> None:
-            found = hash_names(key, offsets[start : stop + 1], utf8, points[start:stop])
+            found = hasher(key, offsets[start : stop + 1], utf8, points[start:stop])
             if found == BAD_OFFSETS:
                 raise InvalidInput(f"offsets must rise from 0 to at most {len(utf8)}, the size")
             if found != ASCII:

@@ -120,7 +120,7 @@ class Change:
         return b"".join(
             [
                 _HEADER.pack(flags, len(self.keys), len(increments), *summands.sums.shape, 0),
-                *(np.ascontiguousarray(s).data for s in sections if s is not None and s.size),
+                *(_bytes_of(s) for s in sections if s is not None and s.size),
                 orjson.dumps(self.keys),
             ]
         )
@@ -139,7 +139,16 @@ class Change:
         keep = take("<f8", n_keys) if flags & _KEEP else None
         points = take("<u8", n_increments)
         values = take("<f8", n_increments) if flags & _VALUES else None
-        sums = take("<f8" if flags & _WIDE else "<f4", n_summands * output_dim)
+        summands = Summands()
+        if n_summands:
+            sums = take("<f8" if flags & _WIDE else "<f4", n_summands * output_dim)
+            summands.sums = sums.reshape(n_summands, output_dim)
         increments = Increments(take("<i4", n_increments), points, values)
-        summands = Summands(take("<i4", n_summands), sums.reshape(n_summands, output_dim))
+        if n_summands:
+            summands.codes = take("<i4", n_summands)
         return cls(orjson.loads(data[offset:]), keep, increments, summands, bool(flags & _DELETE))
+
+
+def _bytes_of(section: NDArray[Any]) -> bytes | memoryview:
+    """Copying a small array is quicker than lending out its buffer."""
+    return section.tobytes() if section.size < 1024 else np.ascontiguousarray(section).data

@@ -30,7 +30,7 @@ SMALL_BYTES = 2**12  # Such a request is built by the commit's own thread, which
 GROUP_BYTES = 2**22
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Write:
     """A request to change a collection."""
 

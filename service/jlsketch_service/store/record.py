@@ -27,7 +27,7 @@ END_OF_ENTRY = _LENGTH.pack(0)
 Record = IO[bytes]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Once:
     """How to tell that a request has been applied before."""
 
@@ -41,7 +41,7 @@ class Once:
     """The sender's note of where it stands, kept with the stream's count."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Heading:
     time: int
     """Unix seconds at the node that took the request. The fold reads no other clock."""

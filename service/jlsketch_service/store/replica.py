@@ -31,7 +31,7 @@ class Replica:
         self.progress = checkpoint.load(self.table)
         self.saved_position = self.progress.position
         self._log_bytes = self._log_entries = 0
-        self._deferred: list[Increments] = []
+        self._deferred: list[Change] = []
 
     def apply(self, item: Item) -> list[Outcome]:
         """Fold one position of the log, and return the outcome of each entry there."""
@@ -78,8 +78,10 @@ class Replica:
     def _apply_change(self, change: Change) -> None:
         if self.shard.count > 1:
             change = change.restrict(np.array([*map(self.shard.owns, change.keys)], np.bool_))
-        if change.delete or change.keep is not None or change.summands:
-            self._flush()
+        if not (change.delete or change.keep is not None or change.summands):
+            self._deferred.append(change)  # Consecutive small writes share their array work.
+            return
+        self._flush()
         if change.delete:
             for key in change.keys:
                 self.table.delete(key)
@@ -92,10 +94,7 @@ class Replica:
                 self.table.sums[rows[code]] = scaled.clip(-SATURATION, SATURATION)
         if change.summands:
             self._add_sums(rows[change.summands.codes], change)
-        if increments := change.increments:
-            # Consecutive small writes share one call of the kernel.
-            increments.codes = rows.take(increments.codes)
-            self._deferred.append(increments)
+        self._add_increments(rows, change.increments)
 
     def _add_sums(self, rows: Codes, change: Change) -> None:
         sums = change.summands.sums
@@ -103,8 +102,17 @@ class Replica:
         for start in range(0, len(rows), step):
             self.table.sums[rows[start : start + step]] += sums[start : start + step]
 
+    def _add_increments(self, rows: Codes, increments: Increments) -> None:
+        targets = rows.take(increments.codes)
+        self.transform.accumulate(self.table.sums, targets, increments.points, increments.values)
+
     def _flush(self) -> None:
-        if self._deferred:
-            joined = Increments.join(self._deferred)
-            self._deferred = []
-            self.transform.accumulate(self.table.sums, joined.codes, joined.points, joined.values)
+        changes, self._deferred = self._deferred, []
+        if not changes:
+            return
+        increments = Increments.join([change.increments for change in changes])
+        if len(changes) > 1:
+            first_codes = np.cumsum([0, *(len(change.keys) for change in changes[:-1])])
+            increments.codes += first_codes.repeat([len(change.increments) for change in changes])
+        rows = self.table.rows_for([key for change in changes for key in change.keys])
+        self._add_increments(rows, increments)

@@ -19,7 +19,6 @@ SKETCH_BYTES_PER_BODY_BYTE = 8  # A short dense vector can have a much longer sk
 
 def to_change(transform: Transform, batch: Batch, mode: str, limits: Limits) -> Change:
     """What the batch does to the table. In mode `set`, a vector replaces all that came before."""
-    _check_expansion(transform, batch, limits)
     check_sketching(transform, batch, len(batch.keys), limits)
     change = Change(batch.keys)
     live = None
@@ -31,6 +30,7 @@ def to_change(transform: Transform, batch: Batch, mode: str, limits: Limits) -> 
         live = np.arange(batch.size) >= last_vector[batch.key_codes]
     change.increments = _increments(transform, batch, batch.key_codes, live)
     if batch.rows:
+        _check_expansion(transform, batch, limits)
         change.summands = _summands(transform, batch, live)
     return change
 
