@@ -6,6 +6,8 @@ import pyarrow as pa
 import pytest
 
 import jlsketch
+from jlsketch_service.formats import BODY_OPTIONS
+from jlsketch_service.http.requests import Reading
 from tests.support.api import ARROW, CSV, NDJSON, arrow, ndjson, ok, refused, update
 
 UPDATES = [("a", "tea", 2), ("b", "tea", 1), ("a", "milk", -3), ("a", "tea", 1)]
@@ -236,3 +238,13 @@ def test_broken_gzip_is_refused(c):
         refused(c.post("updates", content=data, headers=NDJSON | {"Content-Encoding": "gzip"}), 400)
     refused(c.post("updates", content=body, headers=NDJSON | {"Content-Encoding": "br"}), 415)
     assert c.describe()["count"] == 0
+
+
+def test_the_options_that_a_refusal_names_settle_it(c):
+    body = "host;word;n;note\na;x;1,234;hello\n"
+    refused(c.post("updates", content=body, headers=CSV), 422, None, "feature_column")
+    columns = {"key_column": "host", "feature_column": "word", "value_column": "n"}
+    params = columns | {"ignore_columns": "*", "decimal": ","}
+    assert ok(c.post("updates", content=body, headers=CSV, params=params)) == {"applied": 1}
+    assert c.norm("a") == pytest.approx(1.234)
+    assert set(Reading.model_fields) == set(BODY_OPTIONS)

@@ -132,7 +132,7 @@ class RowReader:
         kept = [columns[column] for column in self._columns]
         if any(len(text_bytes(columns[c])) for c in self._header.blank_columns):
             return None
-        if self._may_repeat and self._has_header_name(columns):
+        if self._may_repeat and self._has_header_row(columns):
             return None
         is_blank = np.ones(len(kept[0]), np.bool_)
         for column in kept:
@@ -149,11 +149,15 @@ class RowReader:
                 kept[column] = bare
         return kept
 
-    def _has_header_name(self, columns: list[pa.Array]) -> bool:
-        """False rules out a repeated header. Names that are likelier in data are tried last."""
+    def _has_header_row(self, columns: list[pa.Array]) -> bool:
+        """Cheap tests come first, and names that are likelier in data last."""
         names = self._header.names
         order = sorted(range(len(names)), key=lambda c: (looks_numeric(names[c]), -c))[:3]
-        return all(names[c].encode() in text_bytes(columns[c]).tobytes() for c in order)
+        if not all(names[c].encode() in text_bytes(columns[c]).tobytes() for c in order):
+            return False
+        matches = [to_numpy(pc.match_substring(columns[c], names[c])) for c in order]
+        rows = np.flatnonzero(np.logical_and.reduce(matches)).tolist()
+        return any(self._is_header([column[row].as_py() for column in columns]) for row in rows)
 
     def _parse(self, text: bytes) -> list[pa.Array] | None:
         names = [str(column) for column in range(len(self._header.names))]

@@ -139,6 +139,15 @@ class Reading(NoOptions):
     delimiter: str | None = Field(None, description="CSV: the separator. Default: detected.")
     decimal: str | None = Field(None, description="CSV: the decimal mark, `.` or `,`.")
     encoding: str | None = Field(None, description="CSV: the text encoding.")
+    header: str | None = Field(None, description="CSV: `false` if there is no header line.")
+    skip_lines: str | None = Field(None, description="CSV: lines to pass over at the top.")
+    trim: str | None = Field(None, description="CSV: whether spaces around text are padding.")
+    quoting: str | None = Field(None, description="CSV: `false` if a quote is an ordinary mark.")
+    key_column: str | None = Field(None, description="The column that holds the keys.")
+    feature_column: str | None = Field(None, description="The column that holds the features.")
+    index_column: str | None = Field(None, description="The column that holds the indices.")
+    value_column: str | None = Field(None, description="The column that holds the values.")
+    ignore_columns: str | None = Field(None, description="Columns to leave out, with commas.")
 
     def for_reader(self) -> dict[str, str]:
         return {name: value for name in _READING if (value := getattr(self, name)) is not None}
