@@ -27,7 +27,7 @@ EPS = (constants.CHECKED_EPS[0], 0.05, 0.1, 0.2, 0.3, constants.CHECKED_EPS[1])
 DELTAS = (0.1, 1e-2, 1e-3, 1e-4, 1e-6, constants.CHECKED_DELTA)
 COUNTS = (*range(2, 11), 12, 16, 24, 32)
 MOST_STEPS = 20
-EXPECTED_MISSES = 400  # In a simulation, so its standard error is 5%.
+EXPECTED_MISSES = 200  # In a simulation, so its standard error is 7%.
 
 
 def grid(

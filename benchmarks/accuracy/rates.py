@@ -44,7 +44,7 @@ CASES = [
     Case("hashing", UNBOUNDED, 128, {"max_peakiness": 0.125}),
     Case("hashing", UNBOUNDED, 128, {"max_peakiness": 0.125, "hash": "tabulation"}),
     Case("dks", UNBOUNDED, 32),
-    Case("wolff", 2**14, 16),
+    Case("wolff", 2**14, 8, effort=2),
     Case("wolff_l1", 4096, 16),
     Case("kmn", 2**16, 4),
     Case("kmn_sampler", 2**16, 8),

@@ -159,7 +159,12 @@ def test_a_refusal_for_size_names_a_setting_that_fits(words):
 @pytest.mark.parametrize("name", [name for name in WORDS if name != "identity"])
 def test_an_edited_spec_cannot_claim_more_than_it_has(name):
     spec = plan(**WORDS[name]).spec
-    edits = [{"eps": spec["eps"] / 10}, {"delta": 1e-12}, {"output_dim": 3}, {"n_points": 10**6}]
+    edits = [
+        {"eps": spec["eps"] / 10},
+        {"delta": 1e-12},
+        {"output_dim": 2, "delta": min(spec["delta"], 0.1)},
+        {"n_points": 10**6},
+    ]
     for size, value in spec["sizes"].items():
         if value and spec["hash"] != "tabulation":
             shrunk = [2] * len(value) if isinstance(value, list) else 2

@@ -1,9 +1,10 @@
 """Turns checked words into a spec: picks the method, then the sizes, or the `eps` for a length."""
 
+from bisect import bisect_left
 from dataclasses import replace
 
 from jlsketch.errors import InvalidSpec, PlanTooLarge
-from jlsketch.methods.tails import UNREACHABLE, least
+from jlsketch.methods.tails import UNREACHABLE
 from jlsketch.planner.words import DEFAULT_EPS, Words
 from jlsketch.stages.base import Limit, Stage
 from jlsketch.stages.pipeline import MAX_OUTPUT_DIM, broken_limit
@@ -24,16 +25,14 @@ def _shown(size: int) -> str:
 
 
 def _best_eps(words: Words, k: int) -> float:
-    missed = least(
-        lambda step: words.aimed(_EPS_STEPS[step - 1]).least_dim() > k, len(_EPS_STEPS) + 1
-    )
-    if missed == 1:
+    missed = bisect_left(_EPS_STEPS, True, key=lambda eps: words.aimed(eps).least_dim() > k)
+    if missed == 0:
         needed = words.aimed(0.5).least_dim()
         raise InvalidSpec(
             f"output_dim {k} is too short for any eps below 1 with method {words.method!r} at "
             f"delta {words.delta}; raise delta, or use output_dim {needed} for eps 0.5"
         )
-    return _EPS_STEPS[missed - 2]
+    return _EPS_STEPS[missed - 1]
 
 
 def _sized(words: Words) -> Words | Limit:

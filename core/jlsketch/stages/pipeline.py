@@ -123,7 +123,7 @@ class Pipeline:
         length = vectors.shape[1]
         ready = vectors.dtype == out.dtype and vectors.flags.c_contiguous
         row_bytes = out.itemsize * (self._inner_dim + (0 if ready else length))
-        block = max(BUFFER_BYTES // row_bytes, 1) if row_bytes else len(out)
+        block = _buffered_rows(row_bytes) if row_bytes else len(out)
         finite = True
 
         def work(start: int, stop: int) -> None:
@@ -165,7 +165,7 @@ class Pipeline:
         distinct, starts, slots = np.unique(rows[order], return_index=True, return_inverse=True)
         starts = np.append(starts, len(rows))
         width = self._entry.output_dim
-        block = max(BUFFER_BYTES // (8 * (width + self._inner_dim + self.output_dim)), 1)
+        block = _buffered_rows(8 * (width + self._inner_dim + self.output_dim))
         for first in range(0, len(distinct), block):
             targets = distinct[first : first + block]
             span = slice(starts[first], starts[first + len(targets)])
@@ -184,11 +184,14 @@ class Pipeline:
         """Apply updates in any order of rows. Each row belongs to one thread."""
         if not len(rows):
             return
-        rows = frozen(rows, np.int32 if rows.dtype == np.int32 else np.int64)
-        low, high = row_range(rows) if rows.itemsize == 4 else (rows.min(), rows.max())
+        few = len(rows) <= _UNGROUPED_UPDATES
+        if few:  # On a lone update, NumPy's reductions would take longer than all the rest.
+            low, high = min(listed := rows.tolist()), max(listed)
+        else:
+            low, high = rows.min(), rows.max()
         if low < 0 or high >= min(len(sums), 2**31):
             raise InvalidInput(f"rows must be from 0 to {len(sums) - 1}, got {low} to {high}")
-        if len(rows) <= _UNGROUPED_UPDATES:
+        if few:
             self.add(sums, as_updates(rows, points, values))
             return
         for start in range(0, len(rows), _GROUPED_UPDATES):
@@ -206,6 +209,11 @@ class Pipeline:
                 self.add(sums, _grouped(run, _FINE_BUCKETS)[0])
 
         self.share_runs(work, len(edges) - 1)
+
+
+def _buffered_rows(row_bytes: int) -> int:
+    """A power of two, since sparse rows are fastest on whole groups of 8 or 16 vectors."""
+    return 1 << max((BUFFER_BYTES // row_bytes).bit_length() - 1, 0)
 
 
 def _grouped(updates: Updates, most_buckets: int) -> tuple[Updates, list[int]]:
