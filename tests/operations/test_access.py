@@ -165,7 +165,7 @@ def test_tls(serve, tmp_path):
     flags = [f"--ssl-certfile={tmp_path}/cert.pem", f"--ssl-keyfile={tmp_path}/key.pem"]
     assert "TLS" in refusal_to_start(serve(flags[0], wait=False))
 
-    server = serve(*flags, env=KEYS, wait=False)
+    server = serve(*flags, "--drain-seconds=600", env=KEYS, wait=False)
     url = server.url.replace("http", "https")
     with httpx.Client(base_url=url, verify=trust, headers=bearer(WRITER), trust_env=False) as https:
         eventually(lambda: "serving on https://" in server.output)
@@ -173,4 +173,5 @@ def test_tls(serve, tmp_path):
         assert c.add(("k", "x", 1)) == {"applied": 1}
         with pytest.raises(httpx.TransportError):
             server.http.get("/healthz")
-        assert server.stop() == 0
+        server.process.terminate()
+        assert server.process.wait(20) == 0  # The idle connection does not hold it up.

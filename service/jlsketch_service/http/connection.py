@@ -25,7 +25,7 @@ class Connection(HttpToolsProtocol):
         self._unsent = Share(allowance)
         self._framing_bytes = 0  # Since the last complete head or piece of a body.
         self._awaits_head = True
-        self._is_refused = False
+        self._is_refused = self._is_ending = False
         self._idle_seconds = self._stalled_seconds = self._last_backlog = 0
         self._ticker: asyncio.TimerHandle
 
@@ -86,6 +86,10 @@ class Connection(HttpToolsProtocol):
         super().resume_writing()
         self._unsent.hold(0)
 
+    def shutdown(self) -> None:
+        self._is_ending = True
+        super().shutdown()
+
     def abandon(self) -> None:
         """The server can wait no longer."""
         if self._has_request():
@@ -119,7 +123,9 @@ class Connection(HttpToolsProtocol):
         self._stalled_seconds = self._stalled_seconds + 1 if is_stalled else 0
         self._last_backlog = backlog
         self._idle_seconds = 0 if backlog or self._has_request() else self._idle_seconds + 1
-        if self._stalled_seconds >= self._limits.body_timeout:
+        # Closing TLS waits for the client's reply, which an idle client never sends.
+        lingers = self._is_ending and self._idle_seconds > 1
+        if lingers or self._stalled_seconds >= self._limits.body_timeout:
             self.transport.abort()
         elif self._is_refused:
             self.transport.close()
