@@ -167,7 +167,7 @@ LENGTHS = (1, 4096, 65536)
 SIMULATED = grid((0.05, 0.1, 0.2, 0.5), (1e-2, 1e-3), (128, 1024))
 
 CONSTANTS = [
-    Constant("SPARSE_ROWS", "exact law", sparse_miss, grid() + scattered(100), 1.04, 0.01),
+    Constant("SPARSE_ROWS", "exact law", sparse_miss, grid() + scattered(100), 1.0, 0.01),
     Constant("DKS_COPIES", "exact law", dks_miss, grid() + scattered(100), 1.8, 0.1),
     Constant("HASHING_PEAKINESS", "exact law", hashing_miss, peaked(), 0.9, -0.025),
     Constant("FAST_KURTOSIS", "numerical law", fast_miss, grid(dims=(256, 2**16)), 3.5, 0.25),

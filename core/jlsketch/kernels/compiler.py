@@ -58,5 +58,5 @@ def helper(function: Function) -> Function:
 def frozen(array: Any, dtype: Any = None) -> Any:
     """A read-only C-order view, so that writable and read-only input share one compilation."""
     view = np.ascontiguousarray(array, dtype).view()
-    view.setflags(False)  # Not writable. By keyword, this call takes twice as long.
+    view.setflags(write=False)
     return view
