@@ -4,11 +4,15 @@ Left alone, glibc keeps freed buffers of up to 32 MiB in an arena for each threa
 more in a pool of its own. After bulk ingestion that comes to hundreds of megabytes.
 """
 
+import asyncio
 import ctypes
+import gc
 import platform
+import traceback
 
 import pyarrow as pa
 
+TIDY_SECONDS = 10
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
 
 
@@ -20,8 +24,29 @@ def return_large_buffers() -> None:
 
 
 def return_free_memory() -> None:
+    gc.collect()
     if libc := _glibc():
         libc.malloc_trim(0)
+
+
+def collect_by_the_clock() -> None:
+    """Python collects by counting objects, and a request that waits for a commit has many."""
+    gc.freeze()  # Or each collection would walk all of Numba's objects, and stall requests.
+    gc.set_threshold(20_000)
+    loop = asyncio.get_running_loop()
+
+    def collect() -> None:
+        gc.collect()
+        loop.call_later(TIDY_SECONDS, collect)
+
+    loop.call_later(TIDY_SECONDS, collect)
+
+
+def release_frames(error: BaseException | None) -> None:
+    """An answered error still holds its request's body, through the frames of its traceback."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
 
 
 def _glibc() -> ctypes.CDLL | None:

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import dataclasses
 import functools
-import gc
 import importlib.util
 import logging
 import signal
@@ -41,6 +40,7 @@ def run(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT."""
     log_as_json(settings.log_level)
     memory.return_large_buffers()
+    sys.setswitchinterval(0.001)  # The event loop and the commits get their turn at the GIL sooner.
     with _bind(settings) as listener, asyncio.Runner(loop_factory=auto_loop_factory()) as runner:
         store = runner.run(_open_store(settings))
         try:
@@ -136,7 +136,7 @@ async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) 
         await COMMITS.run(part.warm_up)
     await store.start()
     memory.return_free_memory()  # The compiler and the replay leave much behind.
-    gc.freeze()  # Or each full collection would walk all of Numba's objects, and stall requests.
+    memory.collect_by_the_clock()
     host, port = listener.getsockname()[:2]
     scheme = "https" if server.config.ssl else "http"
     logger.info("serving on %s://%s:%d", scheme, f"[{host}]" if ":" in host else host, port)

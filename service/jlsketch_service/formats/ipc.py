@@ -1,7 +1,7 @@
 """Arrow IPC streams, bounded and fully validated, to batches."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import groupby
 
 import numpy as np
@@ -85,9 +85,10 @@ def parse_arrow(body: bytes, kind: Kind, options: ReadOptions, limits: Limits) -
         return data
 
     # HTTP tells a whole body from a cut-off one, and Arrow makes the end marker optional.
-    stream = open_stream(Frames(read, limits.max_body_bytes, per_batch=False, needs_end=False))
-    reader = TableReader(stream.schema, kind, options, limits)
-    batch = reader.read(_counted(stream), numbered("row", 1))
+    with closing(Frames(read, limits.max_body_bytes, per_batch=False, needs_end=False)) as frames:
+        stream = open_stream(frames)
+        reader = TableReader(stream.schema, kind, options, limits)
+        batch = reader.read(_counted(stream), numbered("row", 1))
     if rest:
         raise damaged(f"{len(rest)} bytes follow its end marker; send one stream a request")
     return batch or empty_batch(kind)

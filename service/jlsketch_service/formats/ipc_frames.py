@@ -6,7 +6,7 @@ Arrow format) that tell what decoding will take.
 """
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from itertools import accumulate
 
 import numpy as np
@@ -101,13 +101,17 @@ class Frames:
         data, self._piece = self._piece[:size], self._piece[size:]
         return data
 
+    def close(self) -> None:
+        """Lets go of the input, which the generator would hold in a reference cycle."""
+        self._pieces.close()
+
     def _take(self, size: int) -> Bytes:
         data = self._read(size)
         if len(data) < size:
             raise damaged("it is cut off in the middle of a message; send or copy it again")
         return data
 
-    def _checked_pieces(self) -> Iterator[Bytes]:
+    def _checked_pieces(self) -> Generator[Bytes]:
         while prefix := self._read(8):
             marker, size = struct.unpack("<ii", bytes(prefix) + bytes(self._take(8 - len(prefix))))
             if marker != _CONTINUATION or not 0 <= size <= _MAX_HEADER_BYTES:

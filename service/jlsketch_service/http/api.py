@@ -13,6 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import compile_path
 
+from jlsketch_service import memory
 from jlsketch_service.http.access import Needs
 from jlsketch_service.http.call import JSON, Call, Service, json_response
 from jlsketch_service.http.problems import problem_response
@@ -95,6 +96,7 @@ def _endpoint(route: Route, service: Service) -> Callable[[Request], Awaitable[R
             response = answer if isinstance(answer, Response) else json_response(answer)
         except Exception as error:
             response = problem_response(error)
+            memory.release_frames(error)
         finally:
             call.share.resize(0)
         response.raw_headers.append((b"x-content-type-options", b"nosniff"))

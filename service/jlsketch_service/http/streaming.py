@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 
+import numpy as np
 from starlette.responses import Response
 
 from jlsketch.errors import JLSketchError
@@ -73,7 +74,7 @@ class Stream:
     def _parse(self, block: bytes) -> tuple[Batch, JLSketchError | None]:
         """The records before the block's first bad line, and what is wrong with that line."""
         first_line, limits = self._next_line, self._call.limits
-        self._next_line += block.count(b"\n")
+        self._next_line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
         try:
             return formats.parse_ndjson(block, "stream", limits, first_line), None
         except JLSketchError as error:

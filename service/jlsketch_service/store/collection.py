@@ -157,7 +157,8 @@ class Collection:
 
     def _account(self) -> None:
         table = self.replica.table
-        before, self._bytes = self._bytes, len(table) * table.bytes_per_key
+        # The first allows for a shadow that is not built yet, the second for long keys.
+        before, self._bytes = self._bytes, max(len(table) * table.bytes_per_key, table.nbytes)
         self._budget.adjust(self._bytes - before)
 
     def _fail(self, error: JLSketchError) -> None:

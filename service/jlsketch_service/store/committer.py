@@ -24,10 +24,10 @@ from jlsketch_service.store.record import (
     join_record,
 )
 from jlsketch_service.store.replica import Replica
-from jlsketch_service.store.workers import COMMITS, REQUESTS
+from jlsketch_service.store.workers import BULK, COMMITS, REQUESTS
 
 SMALL_BYTES = 2**12  # Such a request is built by the commit's own thread, which saves it a hop.
-GROUP_BYTES = 2**22
+GROUP_BYTES = 2**21
 
 
 @dataclass(slots=True)
@@ -69,8 +69,10 @@ class Committer:
         self._budget.enqueue()
         pending = _Pending(write, asyncio.get_running_loop().create_future())
         try:
-            if spool or write.size > SMALL_BYTES:
-                await REQUESTS.run(self._spool if spool else self._encode, pending)
+            if spool:
+                await REQUESTS.run(self._spool, pending)
+            elif write.size > SMALL_BYTES:
+                await (BULK if write.size > GROUP_BYTES else REQUESTS).run(self._encode, pending)
             if self._failure is not None:
                 return self._failure
             self._queue.append(pending)

@@ -16,7 +16,7 @@ from jlsketch_service.store.log import Item
 from jlsketch_service.store.record import Record, chunks_of, size_of
 from jlsketch_service.store.workers import COMMITS
 
-PART_BYTES = 2**24
+PART_BYTES = 2**21
 _OF_RECORD = "FROM log WHERE collection = ? AND position = ?"
 
 LookUp = Callable[..., list[Any]]

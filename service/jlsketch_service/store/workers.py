@@ -30,3 +30,5 @@ THREADS = max(4, os.cpu_count() or 1)
 REQUESTS = Workers("request", THREADS)
 QUERIES = Workers("query", THREADS)
 COMMITS = Workers("commit", 2 * THREADS)
+# A large body takes several times its size while it is parsed, and the fold needs cores as well.
+BULK = Workers("bulk", max(1, (os.cpu_count() or 1) // 2))

@@ -98,7 +98,9 @@ async def _write_batch(
     body, reading = await call.body(), options.for_reader()
 
     def build() -> tuple[int, list[Change]]:
+        nonlocal body
         batch, in_body = formats.parse_body(body, content_type, kind, call.limits, reading)
+        body = b""  # The write may yet wait long for the log.
         if mode and in_body and mode != in_body:
             raise InvalidInput(f"the query says mode {mode!r}, but the body says {in_body!r}")
         change = to_change(collection.transform, batch, mode or in_body or "set", call.limits)
