@@ -120,6 +120,33 @@ def test_a_file_that_has_grown_sends_only_its_new_records(scene):
     assert scene.holds(UPDATES)
 
 
+@pytest.mark.parametrize("size", [2, 1500])
+def test_a_copy_that_was_called_ingested_is_known_by_its_path(scene, size):
+    first, grown = UPDATES[:size], UPDATES[: size + 1]
+    (packed := scene.folder / "log.csv.gz").write_bytes(gzip.compress(as_csv(first).encode()))
+    scene.ingest(packed)
+    for name in ("log.csv", "edited.csv"):
+        assert scene.ingest(scene.write(first, name)) == (0, size, True)
+    assert scene.ingest(scene.write(grown, "log.csv")) == (1, size, False)
+    with pytest.raises(InputChanged):
+        scene.ingest(scene.write([*first[:-1], ("k0", "edited", 1)], "edited.csv"))
+    posts = len(scene.proxy.posts)
+    assert scene.ingest(packed) == (0, size, True)
+    assert scene.ingest(scene.folder / "log.csv") == (0, size + 1, True)
+    assert len(scene.proxy.posts) == posts
+    assert scene.holds(grown)
+
+
+def test_a_longer_copy_resumes_and_leaves_the_original_known(scene):
+    scene.ingest(original := scene.write(UPDATES[:1100]))
+    sent = 1100 + scene.interrupt(copy := scene.write(UPDATES, "all.csv"), requests=1)
+    assert scene.ingest(copy) == (3000 - sent, sent, False)
+    assert scene.ingest(original) == (0, 1100, True)
+    with pytest.raises(InputChanged):
+        scene.ingest(scene.write([*UPDATES[:-1], ("k0", "edited", 1)], "all.csv"))
+    assert scene.holds(UPDATES)
+
+
 @pytest.mark.parametrize("name", ["events.csv", "edited.csv"])
 def test_a_change_in_what_was_sent_is_refused_until_it_is_undone(scene, name):
     sent = scene.interrupt(scene.write(UPDATES))

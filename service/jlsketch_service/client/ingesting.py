@@ -59,18 +59,19 @@ class Ingest:
                 return self._result(already_ingested=False)
             unnamed = Start(f"ingest-{secrets.token_hex(16)}", Tally())
             start = self._find_start(first, again) if resume else unnamed
-            self._stream_id, self._tally = start.stream_id, start.tally
+            self._start, self._tally = start, start.tally
             self._applied = min(self._applied, self._tally.count)  # Less in a new collection.
-            if start.is_done:
-                return self._result(already_ingested=not self._applied)
             try:
-                self._send_rest()
+                if not start.is_done:
+                    self._send_rest()
+                elif start.is_new_path:
+                    self._finish()
             except OffsetConflict:
                 # Another ingest moved the stream, or the last request of one that was killed did.
                 if not (resume and self._input.can_go_back):
                     break
             else:
-                return self._result(already_ingested=False)
+                return self._result(already_ingested=start.is_done and not self._applied)
         raise OffsetConflict(
             "another ingest is sending the same input, or the collection was made anew meanwhile; "
             "let that end, then run this one again"
@@ -90,7 +91,7 @@ class Ingest:
         survey = Survey(runs, self._reported(self._input.since(0)))
         if start := survey.unfinished(self._source):
             return start
-        if not again and (start := survey.finished(self._source)):
+        if not again and (start := survey.finished(self._source, next_id)):
             return start
         only_replaces = (
             self._mode == "set" and first.is_vector is not None and first.is_vector.all()
@@ -109,23 +110,27 @@ class Ingest:
             for _ in self._splitter.send(batch, self._post_part):
                 self._input.commit()
                 self._on_progress(self._applied, self._input.bytes_read)
+        self._finish()
+
+    def _finish(self) -> None:
         self._post("updates", {"updates": []}, self._tally, is_finished=True)
 
     def _post_part(self, part: Part) -> None:
         self._post(part.route, part.body, self._tally.plus(part.batch), is_finished=False)
 
     def _post(self, route: str, body: bytes | Json, after: Tally, is_finished: bool) -> None:
+        inherited = self._start.inherited
         params = {
             "mode": self._mode if route == "vectors" else None,
-            "stream_id": self._stream_id,
-            "offset": self._tally.count,
-            "bookmark": bookmark(after, self._source, is_finished),
+            "stream_id": self._start.stream_id,
+            "offset": self._tally.count - inherited,
+            "bookmark": bookmark(after, self._source, inherited, is_finished),
         }
         # Under a key, a retry gets its first answer. So records that are skipped are another's.
         key = secrets.token_hex(16)
         path = f"{self._path}/{route}"
         answer = self._transport.json("POST", path, body, params=params, idempotency_key=key)
-        if answer["skipped"] or answer["committed"] != after.count:
+        if answer["skipped"] or answer["committed"] != after.count - inherited:
             raise OffsetConflict("another writer moved the stream")
         self._applied += after.count - self._tally.count
         self._tally = after

@@ -3,10 +3,13 @@
 A run is a stream on the server. Its id is a checksum of the input's first record and a serial
 number, and its bookmark, which is committed with every request, is a checksum of all the records
 sent so far. So nothing is kept on the client, and a new collection remembers nothing.
+
+A finished run stays with its path. A copy under another path gets a run of its own, which inherits
+the records that were sent, so that either file can grow.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
 
@@ -32,6 +35,8 @@ class Run:
     source: str | None
     """A checksum of the file's path. None for a pipe."""
     is_finished: bool
+    inherited: int
+    """Those of the records sent that an earlier run's stream counts, and this one does not."""
 
     def shared_rungs(self, tally: Tally) -> int:
         pairs = zip(self.rungs, tally.rungs, strict=False)
@@ -43,12 +48,14 @@ class Start:
     stream_id: str
     tally: Tally
     """Of the records to skip."""
+    inherited: int = 0
     is_done: bool = False
+    is_new_path: bool = False
 
 
-def bookmark(tally: Tally, source: str | None, is_finished: bool) -> str:
+def bookmark(tally: Tally, source: str | None, inherited: int, is_finished: bool) -> str:
     fields = {"digest": tally.digest, "rungs": " ".join(tally.rungs), "source": source}
-    return orjson.dumps(fields | {"finished": is_finished}).decode()
+    return orjson.dumps(fields | {"inherited": inherited, "finished": is_finished}).decode()
 
 
 def earlier_runs(family: str, ask: Callable[[str], Mapping[str, Any]]) -> tuple[list[Run], str]:
@@ -60,7 +67,8 @@ def earlier_runs(family: str, ask: Callable[[str], Mapping[str, Any]]) -> tuple[
             break
         mark = orjson.loads(stream["bookmark"])
         facts = mark["digest"], mark["rungs"].split(), mark["source"], mark["finished"]
-        runs.append(Run(stream_id, stream["committed"], *facts))
+        inherited = mark["inherited"]
+        runs.append(Run(stream_id, inherited + stream["committed"], *facts, inherited))
     return runs, stream_id
 
 
@@ -91,18 +99,34 @@ class Survey:
             is_chance = run.source is None and source is not None and run.sent < _TELLING_RECORDS
             return not (run.is_finished or is_chance)
 
-        return self._furthest(is_wanted)
+        if match := self._furthest(is_wanted, source):
+            run, tally = match
+            return Start(run.stream_id, tally, run.inherited)
+        return None
 
-    def finished(self, source: str | None) -> Start | None:
+    def finished(self, source: str | None, next_id: str) -> Start | None:
         """A run that sent this very input, or what it held before it grew."""
-        if same := self._furthest(lambda run: run.is_finished and run.sent == self._tally.count):
-            return replace(same, is_done=True)
-        return self._furthest(lambda run: _is_of(run, source) or run.sent >= _TELLING_RECORDS)
+
+        def is_same(run: Run) -> bool:
+            return run.is_finished and run.sent == self._tally.count
+
+        def is_wanted(run: Run) -> bool:
+            return is_same(run) or _is_of(run, source) or run.sent >= _TELLING_RECORDS
+
+        if not (match := self._furthest(is_wanted, source)):
+            return None
+        run, tally = match
+        later = self._runs[self._runs.index(run) + 1 :]
+        if not is_same(run) and any(self._has_changed(one, source) for one in later):
+            return None
+        if run.source == source:
+            return Start(run.stream_id, tally, run.inherited, is_same(run))
+        return Start(next_id, tally, tally.count, is_same(run), is_new_path=source is not None)
 
     def refuse_if_changed(self, source: str | None) -> None:
         for run in reversed(self._runs):
-            shared = 2 ** run.shared_rungs(self._tally) // 2
-            if _is_of(run, source) or (not run.is_finished and shared >= _TELLING_RECORDS):
+            if self._has_changed(run, source):
+                shared = self._shared(run)
                 raise InputChanged(
                     f"an earlier ingest sent {run.sent:,} records of this input, and they have "
                     f"changed since, somewhere after record {shared:,}; restore them to go on "
@@ -110,11 +134,19 @@ class Survey:
                     committed=run.sent,
                 )
 
-    def _furthest(self, wanted: Callable[[Run], bool]) -> Start | None:
-        for run, tally in reversed(self._matches):
-            if wanted(run):
-                return Start(run.stream_id, tally)
-        return None
+    def _has_changed(self, run: Run, source: str | None) -> bool:
+        is_alike = not run.is_finished and self._shared(run) >= _TELLING_RECORDS
+        return (_is_of(run, source) or is_alike) and all(run != one for one, _ in self._matches)
+
+    def _shared(self, run: Run) -> int:
+        return (1 << run.shared_rungs(self._tally)) // 2
+
+    def _furthest(
+        self, wanted: Callable[[Run], bool], source: str | None
+    ) -> tuple[Run, Tally] | None:
+        """Among equals, the path's own run, or else the latest."""
+        matches = (match for match in reversed(self._matches) if wanted(match[0]))
+        return max(matches, key=lambda one: (one[0].sent, one[0].source == source), default=None)
 
 
 def _is_of(run: Run, source: str | None) -> bool:
