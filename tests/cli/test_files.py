@@ -113,6 +113,18 @@ def test_sketches_travel_in_every_output_format(shell, client, make):
     client.delete_collection("cli-moved")
 
 
+def test_sketches_without_a_fingerprint_are_not_taken_for_vectors(shell, make):
+    (collection := make(output_dim=32)).update(some_updates(20))
+    name, before = collection.name, contents(collection)
+    for path in ("out.csv", "out.tsv", "out.npy"):
+        shell.ok("export", name, path)
+        assert ".arrow, .parquet or .ndjson" in shell.fails("ingest", name, path)
+        assert "fingerprint" in shell.fails("search", name, "--file", path)
+    assert contents(collection) == before
+    assert shell.json("ingest", name, "out.npy", "--format", "npy")["applied"] == 5
+    assert shell.json("ingest", make(input_dim=32, output_dim=32).name, "out.npy")["applied"] == 5
+
+
 def test_a_key_cannot_become_a_spreadsheet_s_formula(shell, make):
     written = {
         "=1+1": "'=1+1",

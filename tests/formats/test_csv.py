@@ -204,6 +204,13 @@ def test_a_label_or_a_header_is_never_read_as_a_coordinate(data, message):
         body(data, CSV, "embed")
 
 
+def test_a_body_with_an_export_s_header_is_refused():
+    for data, content_type in (("key,s0,s1\na,1,2\n", CSV), ("key\ts0\na\t1\n", TSV)):
+        with pytest.raises(InvalidInput, match=r"^line 1: .* exported sketches.* fingerprint"):
+            body(data, content_type, "vectors")
+    assert body("key,s1,s2\na,1,2\n", CSV, "vectors") == [("a", (1, 2))]
+
+
 def test_rows_are_never_taken_for_titles():
     with pytest.raises(JLSketchError, match="line 3"):
         in_blocks(b"feature\ntea\nmilk, whole\n", 99, None)

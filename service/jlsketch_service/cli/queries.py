@@ -9,6 +9,7 @@ from jlsketch_service.cli import options
 from jlsketch_service.cli.terminal import print_json, print_table, remark
 from jlsketch_service.client import Client, Collection, Sketch
 from jlsketch_service.client.queries import Metric
+from jlsketch_service.client.reading import doubtful_length
 from jlsketch_service.formats import files
 
 _INTERVAL = ("value", "low", "high")
@@ -167,15 +168,15 @@ def _pair(a: str, b: str | None, literal: bool) -> tuple[Any, Any]:
 def _sketch_file(
     collection: Collection, path: str, reading: files.ReadOptions
 ) -> tuple[list[str], list[Any]]:
-    fingerprint = collection.info().fingerprint
+    info = collection.info()
     labels, sketches = [], []
-    for batch in files.read_file(path, reading):
+    for batch in files.read_file(path, reading, sketch_length=doubtful_length(info.spec)):
         if batch.is_vector is None or not batch.is_vector.all():
             raise InvalidInput(
                 f"{path} holds updates, and a query is a whole vector; `jlsketch embed` sums them"
             )
         labels += [batch.keys[code] for code in batch.key_codes]
-        sketches += [Sketch(row, fingerprint) for row in collection.embed(batch)]
+        sketches += [Sketch(row, info.fingerprint) for row in collection.embed(batch)]
     if not labels:
         raise InvalidInput(f"{path} holds no vectors to search for")
     return labels, sketches

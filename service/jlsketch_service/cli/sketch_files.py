@@ -21,6 +21,7 @@ from jlsketch_service import formats
 from jlsketch_service.cli.terminal import harmless
 from jlsketch_service.client.outputs import whole_file
 from jlsketch_service.formats.arrays import text_array
+from jlsketch_service.formats.layout import export_header
 from jlsketch_service.formats.outgoing import matrix_column
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
@@ -68,7 +69,7 @@ def _write_ndjson(file: BinaryIO, sketches: Sketches) -> None:
 
 
 def _write_delimited(file: BinaryIO, sketches: Sketches, delimiter: str) -> None:
-    header = ["key", *(f"s{i}" for i in range(sketches.spec["output_dim"]))]
+    header = export_header(sketches.spec["output_dim"])
     file.write(delimiter.join(header).encode() + b"\n")
     for keys, page in sketches.pages:
         for key, row in zip(keys, page, strict=True):

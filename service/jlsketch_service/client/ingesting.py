@@ -42,10 +42,17 @@ class Ingest:
         self._applied = 0
         self._tally = Tally()
 
-    def run(self, path: StrPath, options: ReadOptions, again: bool, resume: bool) -> Ingested:
+    def run(
+        self,
+        path: StrPath,
+        options: ReadOptions,
+        sketch_length: int | None,
+        again: bool,
+        resume: bool,
+    ) -> Ingested:
         name = os.fsencode(os.path.realpath(path))
         self._source = xxhash.xxh3_64_hexdigest(name) if is_file(path) else None
-        with closing(Input(path, options)) as self._input:
+        with closing(Input(path, options, sketch_length)) as self._input:
             try:
                 return self._run(again, resume)
             except JLSketchError as error:

@@ -5,7 +5,7 @@ import pickle
 import queue
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import IO, Any
@@ -23,7 +23,10 @@ _PIPE_PATIENCE = 0.5  # A thread that waits on a silent pipe cannot be woken.
 class ReadAhead:
     """Parses the next batches while the caller works on this one. Errors arrive in order."""
 
-    def __init__(self, path: StrPath, options: files.ReadOptions) -> None:
+    def __init__(
+        self, path: StrPath, options: files.ReadOptions, sketch_length: int | None = None
+    ) -> None:
+        self._sketch_length = sketch_length
         self.bytes_read = 0
         """Up to the end of the last batch handed out."""
         self._is_file = is_file(path)
@@ -53,7 +56,7 @@ class ReadAhead:
     def _read(self, path: StrPath, options: files.ReadOptions) -> None:
         positions = [0]
         try:
-            for batch in files.read_file(path, options, positions.append):
+            for batch in files.read_file(path, options, positions.append, self._sketch_length):
                 self._queue.put((batch, positions.pop()))
                 if self._is_closed:
                     return
@@ -68,17 +71,24 @@ def is_file(path: StrPath) -> bool:
     return name != "-" and not name.startswith(("/dev/stdin", "/dev/fd/")) and os.path.isfile(name)
 
 
+def doubtful_length(spec: Mapping[str, Any]) -> int | None:
+    """The length at which a bare row may be a sketch. None if the vectors have that length too."""
+    return None if spec["input_dim"] == spec["output_dim"] else int(spec["output_dim"])
+
+
 class Input:
     """To go back, a file is read again. A pipe's batches are kept on disk until `commit`."""
 
-    def __init__(self, path: StrPath, options: files.ReadOptions) -> None:
-        self._path, self._options = path, options
+    def __init__(
+        self, path: StrPath, options: files.ReadOptions, sketch_length: int | None
+    ) -> None:
+        self._path, self._options, self._sketch_length = path, options, sketch_length
         self.can_go_back = True
         self._kept: IO[bytes] | None = None
         self._open()
 
     def _open(self) -> None:
-        self._reader = ReadAhead(self._path, self._options)
+        self._reader = ReadAhead(self._path, self._options, self._sketch_length)
         self._latest: Batch | None = None
         self._latest_start = 0
 

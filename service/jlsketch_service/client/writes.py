@@ -17,6 +17,7 @@ from jlsketch_service.client.handle import Handle
 from jlsketch_service.client.ingesting import Ingest, Progress
 from jlsketch_service.client.operands import Operand, as_operand, as_record
 from jlsketch_service.client.outputs import StrPath
+from jlsketch_service.client.reading import doubtful_length
 from jlsketch_service.client.results import Ingested
 from jlsketch_service.client.splitting import Part, Splitter
 from jlsketch_service.client.streaming import LineSender
@@ -112,10 +113,12 @@ class Writes(Handle):
         self._refuse_if_local("ingest", "run `jlsketch embed` and import its sketches")
         if unknown := options.keys() - {option.name for option in fields(ReadOptions)}:
             raise TypeError(f"ingest() got an unexpected keyword argument {min(unknown)!r}")
-        self.info()  # Better to hear of a wrong name now than after a pipe's first record.
+        spec = (
+            self.info().spec
+        )  # Better to hear of a wrong name now than after a pipe's first record.
         splitter = Splitter(self._batch_bytes)
         ingest = Ingest(self._transport, self._path, splitter, mode, on_progress)
-        return ingest.run(path, ReadOptions(**options), again, resume)
+        return ingest.run(path, ReadOptions(**options), doubtful_length(spec), again, resume)
 
     def stream(
         self,

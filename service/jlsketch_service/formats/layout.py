@@ -11,6 +11,7 @@ from jlsketch_service.formats.options import ReadOptions
 MAX_COLUMNS = 2**16
 UPDATE_ROLES = ("key", "feature", "index", "value")
 VECTOR_ROLES = ("dense", "sparse", "indices", "values", "features", "sketch")
+FINGERPRINTED = "export them as .arrow, .parquet or .ndjson, which carry the fingerprint"
 
 # A row label that pandas wrote is numbers too, and would pass for a coordinate.
 _ROW_LABEL = re.compile(r"|unnamed: \d+|__index_level_\d+__")
@@ -37,6 +38,11 @@ class Layout:
 
 def fold(name: str) -> str:
     return name.strip().casefold()
+
+
+def export_header(length: int) -> list[str]:
+    """Of sketches that are written as CSV or TSV."""
+    return ["key", *(f"s{i}" for i in range(length))]
 
 
 def named_roles(options: ReadOptions) -> dict[str, str]:
@@ -92,6 +98,7 @@ def find_layout(
             "with the option key_column, feature_column, index_column or value_column, "
             f"or {_SPARE}",
         )
+    _refuse_exported(layout, place)
     _check_coordinates(layout, folded, place)
     return layout
 
@@ -127,6 +134,15 @@ def _broken_rule(layout: Layout, kind: Kind | None) -> str | None:
     if "key" not in roles and kind not in (None, "embed"):
         return "a column 'key' is needed (option key_column)"
     return None
+
+
+def _refuse_exported(layout: Layout, place: str) -> None:
+    if layout.coordinates and list(layout.names) == export_header(len(layout.names) - 1):
+        raise invalid(
+            place,
+            f"the columns {show_all(list(layout.names), 3)} are those of exported sketches, which "
+            f"would be sketched again; {FINGERPRINTED}, or rename a column if the rows are vectors",
+        )
 
 
 def _check_coordinates(layout: Layout, folded: Sequence[str], place: str) -> None:

@@ -19,6 +19,7 @@ from jlsketch_service.formats.files.lines import read_ndjson
 from jlsketch_service.formats.files.matrices import read_npy, read_npz
 from jlsketch_service.formats.files.source import Source
 from jlsketch_service.formats.files.svmlight import read_svmlight
+from jlsketch_service.formats.layout import FINGERPRINTED
 from jlsketch_service.formats.options import COLUMN_OPTIONS, CSV_OPTIONS, ReadOptions
 from jlsketch_service.limits import Limits
 
@@ -51,10 +52,12 @@ def read_file(
     path: str | os.PathLike[str],
     options: ReadOptions | None = None,
     on_progress: Callable[[int], object] | None = None,
+    sketch_length: int | None = None,
 ) -> Iterator[Batch]:
     """The records of a file, or of standard input for "-", in batches that all have keys.
 
     Before each batch, `on_progress` gets the number of the file's bytes read so far.
+    An .npy with rows of `sketch_length` may be an export, and is read only if `format` is given.
     A file that cannot be opened or read raises OSError.
     """
     options = options or ReadOptions()
@@ -71,6 +74,8 @@ def read_file(
         for batch in read(source, replace(options, format=name), _FILE_LIMITS):
             if not batch.size:
                 continue
+            if name == "npy" and options.format is None:
+                _refuse_sketches(batch, sketch_length)
             if has_keys not in (None, bool(batch.keys)):
                 raise invalid(batch.place(0), 'give a "key" to every record or to none')
             has_keys = bool(batch.keys)
@@ -95,6 +100,14 @@ def _detect_format(path: str | os.PathLike[str], source: Source) -> str | None:
     raise InvalidInput(
         f"cannot tell the format of {what}; set the option format to one of {', '.join(FORMATS)}"
     )
+
+
+def _refuse_sketches(batch: Batch, length: int | None) -> None:
+    if batch.rows[0].values.shape[1] == length:
+        raise InvalidInput(
+            f"the rows hold {length} numbers, as the collection's sketches do, so they may be "
+            f"sketches already; {FINGERPRINTED}, or set the option format to npy for vectors"
+        )
 
 
 def _from_zero(batch: Batch) -> Batch:
