@@ -13,6 +13,7 @@ import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
 import jlsketch
+from jlsketch_service.errors import MalformedInput
 from tests.client.fixtures import as_csv, contents, some_updates
 
 MATRIX = np.random.default_rng(0).integers(1, 9, (4, 100)).astype(np.float64)
@@ -111,6 +112,23 @@ def test_sketches_travel_in_every_output_format(shell, client, make):
     assert shell.json("import", "cli-moved", "out.arrow", "--create") == {"applied": 5}
     assert contents(client.collection("cli-moved")) == expected
     client.delete_collection("cli-moved")
+
+
+def test_a_parquet_export_gives_its_spec_and_import_points_to_what_works(shell, client, make):
+    (source := make()).update(some_updates(20))
+    for path in ("out.arrow", "out.parquet"):
+        shell.ok("export", source.name, path)
+    assert "--create" in shell.fails("import", "cli-copy", "out.arrow")
+    assert "jlsketch ingest" in shell.fails("import", "cli-copy", "out.parquet", "--create")
+    assert "cli-copy" not in shell.ok("list")
+    with pytest.raises(MalformedInput, match="jlsketch ingest"):
+        source.import_from("out.parquet")
+    LONG.to_parquet("plain.parquet")
+    assert "holds no spec" in shell.fails("create", "cli-copy", "--spec", "plain.parquet")
+    shell.ok("create", "cli-copy", "--spec", "out.parquet")
+    shell.ok("ingest", "cli-copy", "out.parquet")
+    assert contents(client.collection("cli-copy")) == contents(source)
+    client.delete_collection("cli-copy")
 
 
 def test_sketches_without_a_fingerprint_are_not_taken_for_vectors(shell, make):

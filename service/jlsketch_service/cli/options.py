@@ -1,10 +1,11 @@
 """The flags that several commands share, and what they turn into."""
 
 import functools
+import io
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import fields
-from typing import Any
+from typing import Any, BinaryIO
 
 import click
 
@@ -15,6 +16,8 @@ from jlsketch_service.client.inputs import NO_LIMITS
 from jlsketch_service.client.service import DEFAULT_URL
 from jlsketch_service.errors import Unauthorized, UnknownCollection
 from jlsketch_service.formats import files
+from jlsketch_service.formats.ipc import arrow_errors
+from jlsketch_service.formats.sketches import STREAM_START
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -61,7 +64,7 @@ access_flags = functools.partial(
 )
 
 
-def connected(retries: int = 3) -> Decorator:
+def connected(retries: int = 3, creating: str = "`jlsketch create` makes one") -> Decorator:
     """Adds the flags that reach a server, and passes the command a `client` in their place."""
     flags: list[Decorator] = [
         _from_environment("--url", "The server.", default=DEFAULT_URL, show_default=True),
@@ -84,7 +87,7 @@ def connected(retries: int = 3) -> Decorator:
                 except UnknownCollection:
                     raise UnknownCollection(
                         f"there is no collection {rest['name']!r} at {client.url}; "
-                        "`jlsketch list` shows them, and `jlsketch create` makes one"
+                        f"`jlsketch list` shows them, and {creating}"
                     ) from None
                 except Unauthorized:
                     if api_key:
@@ -130,16 +133,28 @@ def word_flags(command: Command) -> Command:
 def read_spec(path: str) -> dict[str, Any]:
     file: Any
     with click.open_file(path, "rb") as file:
-        if file.peek(4).startswith(b"\xff" * 4):
+        if file.peek(4).startswith(STREAM_START):
             return formats.read_sketches(file, NO_LIMITS)[0]
+        text = _parquet_spec(file) if file.peek(4).startswith(b"PAR1") else file.read()
         try:
-            document = json.loads(file.read())
+            document = json.loads(text)
         except ValueError:
             document = None
     spec = document.get("spec", document) if isinstance(document, dict) else None
     if not isinstance(spec, dict):
-        raise InvalidInput(f"{path} holds no spec; give an export, or what `info --json` prints")
+        raise InvalidInput(
+            f"{path} holds no spec; give an Arrow or Parquet export, or what `info --json` prints"
+        )
     return spec
+
+
+def _parquet_spec(file: BinaryIO) -> bytes:
+    import pyarrow.parquet  # Slow to import, and needed only here.
+
+    whole = file if file.seekable() else io.BytesIO(file.read())
+    with arrow_errors("Parquet file"):
+        metadata: dict[bytes, bytes] = pyarrow.parquet.read_schema(whole).metadata or {}
+    return metadata.get(b"spec", b"")
 
 
 def _flag_of(name: str) -> str:

@@ -18,6 +18,7 @@ from jlsketch_service.client.inputs import NO_LIMITS
 from jlsketch_service.client.reading import is_file
 from jlsketch_service.client.writes import Mode
 from jlsketch_service.errors import Unavailable
+from jlsketch_service.formats.sketches import STREAM_START, check_export_start
 
 
 @click.command()
@@ -64,7 +65,7 @@ def _sketches_in(file: BinaryIO) -> sketch_files.Sketches:
 @options.mode_flag("a sketch")
 @click.option("--create", is_flag=True, help="First create the collection from the file's spec.")
 @options.idempotency_flag
-@options.connected()
+@options.connected(creating="--create makes one from the file's spec")
 @options.json_flag
 def import_(
     client: Client,
@@ -76,6 +77,9 @@ def import_(
     as_json: bool,
 ) -> None:
     """Load the sketches that `export` or `embed` saved as Arrow, whole or not at all."""
+    if is_file(file):
+        with open(file, "rb") as opened:
+            check_export_start(opened.read(len(STREAM_START)))
     if create:
         if not is_file(file):
             raise click.UsageError("--create reads the input twice, so it needs a file.")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jlsketch.errors import InvalidInput
 from jlsketch_service.batch import Batch
+from jlsketch_service.errors import MalformedInput
 from jlsketch_service.formats.arrays import text_array
 from jlsketch_service.formats.checks import numbered, show_all
 from jlsketch_service.formats.documents import load_json
@@ -22,6 +23,7 @@ from jlsketch_service.limits import Limits
 
 Page = tuple[list[str] | None, NDArray[Any]]
 
+STREAM_START = b"\xff" * 4
 _RECORD_BATCH_BYTES = 2**22  # Far below max_body_bytes, which bounds a record batch on import.
 _TYPICAL_KEY_BYTES = 64
 
@@ -54,12 +56,27 @@ def write_sketches(
     writer.close()
 
 
+def check_export_start(head: bytes) -> None:
+    if not STREAM_START.startswith(head[: len(STREAM_START)]):
+        raise MalformedInput(
+            "only an export as an Arrow IPC stream (.arrow) can be imported, and this is none; "
+            "send a Parquet or NDJSON export, or any other file, with `jlsketch ingest`"
+        )
+
+
 def read_sketches(file: IO[bytes], limits: Limits) -> tuple[dict[str, Any], str, Iterator[Batch]]:
     """The spec, the fingerprint and the sketches. A cut-off stream raises when it is reached.
 
     The batches have no keys if the stream has no key column.
     """
-    stream = open_stream(Frames(file.read, limits.max_body_bytes, per_batch=True, needs_end=True))
+    check_export_start(head := file.read(len(STREAM_START)))
+
+    def read(size: int) -> bytes:
+        nonlocal head
+        data, head = head[:size], head[size:]
+        return data + file.read(size - len(data))
+
+    stream = open_stream(Frames(read, limits.max_body_bytes, per_batch=True, needs_end=True))
     reader = TableReader(stream.schema, "embed", ReadOptions(), limits)
     metadata = stream.schema.metadata or {}
     spec = load_json(metadata[b"spec"], limits) if b"spec" in metadata else None
