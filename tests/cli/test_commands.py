@@ -177,6 +177,27 @@ def test_an_error_is_one_line_and_leaves_no_file(shell, name, arguments, words):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize(
+    ("text", "flags", "words"),
+    [
+        ("a,b\n", [], "set --format to one of"),
+        ("key,feature,key_column\na,x,1\n", ["--format=csv"], "'key_column'; give it a role"),
+        ("key,feature,n\na,x,1\n", ["--format=csv"], "with --key-column, --feature-column, --in"),
+        ("key,feature\na, x\n", ["--format=csv"], "pass --trim or --no-trim"),
+        ('key,feature\na,"x\n', ["--format=csv"], "pass --no-quoting"),
+        ("{}", ["--decimal=,"], ": --decimal does not apply"),
+        ("{}", ["--decimal=x"], ": --decimal must be"),
+    ],
+)
+def test_an_error_names_options_as_flags(shell, name, text, flags, words):
+    Path("input").write_text(text)
+    assert words in shell.fails("ingest", name, "input", *flags)
+
+
+def test_the_planner_s_errors_name_flags(shell):
+    assert "needs --input-dim" in shell.fails("plan", "--method", "srht")
+
+
 def test_a_missing_server_is_one_line(shell):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

@@ -214,7 +214,7 @@ def test_a_sparse_matrix_may_be_2_to_the_40_wide(tmp_path):
 
 
 def test_an_option_with_no_effect_is_refused(tmp_path):
-    with pytest.raises(InvalidInput, match="'key_column' does not apply to npy"):
+    with pytest.raises(InvalidInput, match="key_column does not apply to npy"):
         file(tmp_path / "a.npy", SAMPLES["a.npy"][0], key_column="id")
 
 

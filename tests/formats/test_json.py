@@ -156,7 +156,7 @@ def test_a_body_of_the_wrong_shape_is_refused(data, kind, error, message):
 def test_a_type_or_option_that_would_be_ignored_is_refused():
     with pytest.raises(UnsupportedMediaType, match="text/plain"):
         body("", "text/plain")
-    with pytest.raises(InvalidInput, match="'decimal' does not apply"):
+    with pytest.raises(InvalidInput, match="decimal does not apply"):
         body(GOOD, NDJSON, decimal=",")
     with pytest.raises(InvalidInput, match="unknown option 'decimals'"):
         body(GOOD, formats.CSV, decimals=",")

@@ -9,8 +9,9 @@ from typing import Any, BinaryIO
 
 import click
 
-from jlsketch.errors import InvalidInput
+from jlsketch.errors import InvalidInput, InvalidSpec, JLSketchError
 from jlsketch_service import formats
+from jlsketch_service.cli.flag_names import flag_of, names_as_flags, reading_as_flags, respelling
 from jlsketch_service.client import Client
 from jlsketch_service.client.inputs import NO_LIMITS
 from jlsketch_service.client.service import DEFAULT_URL
@@ -122,10 +123,14 @@ def word_flags(command: Command) -> Command:
     def run(spec: str | None, **rest: Any) -> None:
         words = {word: value for word in _WORDS if (value := rest.pop(word)) is not None}
         if spec is not None and words:
-            raise InvalidInput(f"--spec settles every setting, so drop {_flag_of(min(words))}")
-        command(words=words if spec is None else read_spec(spec), **rest)
+            raise InvalidInput(f"--spec settles every setting, so drop {flag_of(min(words))}")
+        if spec is not None:
+            command(words=read_spec(spec), **rest)
+            return
+        with respelling(lambda message: names_as_flags(message, _WORDS), InvalidSpec):
+            command(words=words, **rest)
 
-    flags = [click.option(_flag_of(word), type=t, help=text) for word, (t, text) in _WORDS.items()]
+    flags = [click.option(flag_of(word), type=t, help=text) for word, (t, text) in _WORDS.items()]
     meaning = "Take all the settings from an export, or from the JSON that `info --json` prints."
     return _all_of([*flags, click.option("--spec", type=INPUT, help=meaning)], run)
 
@@ -155,10 +160,6 @@ def _parquet_spec(file: BinaryIO) -> bytes:
     with arrow_errors("Parquet file"):
         metadata: dict[bytes, bytes] = pyarrow.parquet.read_schema(whole).metadata or {}
     return metadata.get(b"spec", b"")
-
-
-def _flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 _READING = [
@@ -191,7 +192,8 @@ def reading_flags(command: Command) -> Command:
     @functools.wraps(command)
     def run(**rest: Any) -> None:
         reading = {option.name: rest.pop(option.name) for option in fields(files.ReadOptions)}
-        command(reading=reading, **rest)
+        with respelling(reading_as_flags, JLSketchError):
+            command(reading=reading, **rest)
 
     return _all_of(_READING, run)
 

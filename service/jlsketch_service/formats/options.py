@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jlsketch.errors import InvalidInput
-from jlsketch_service.formats.checks import show, show_all
+from jlsketch_service.formats.checks import show
 
 COLUMN_OPTIONS = ("key_column", "feature_column", "index_column", "value_column", "ignore_columns")
 CSV_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_lines", "trim", "quoting")
@@ -49,11 +49,12 @@ class ReadOptions:
             mark = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
                 raise InvalidInput(
-                    f"delimiter must be one ASCII mark, such as ',', ';' or 'tab', got {show(mark)}"
+                    "the option delimiter must be one ASCII mark, such as ',', ';' or 'tab', "
+                    f"got {show(mark)}"
                 )
             object.__setattr__(self, "delimiter", mark)
         if self.decimal not in (None, ".", ","):
-            raise InvalidInput(f"decimal must be '.' or ',', got {show(self.decimal)}")
+            raise InvalidInput(f"the option decimal must be '.' or ',', got {show(self.decimal)}")
         if self.skip_lines < 0:
             raise InvalidInput(f"skip_lines must be 0 or more, got {self.skip_lines}")
         if self.encoding is not None:
@@ -65,9 +66,9 @@ class ReadOptions:
 
     def allow_only(self, names: tuple[str, ...], source: str) -> None:
         """An option that would have no effect is a mistake, and the user should hear of it."""
-        idle = [name for name in self.given() if name not in names]
-        if idle:
-            raise InvalidInput(f"the option {show_all(idle)} does not apply to {source}; drop it")
+        for name in self.given():
+            if name not in names:
+                raise InvalidInput(f"the option {name} does not apply to {source}; drop it")
 
     @classmethod
     def from_query(cls, query: Mapping[str, str]) -> "ReadOptions":
@@ -100,6 +101,7 @@ def _codec_name(encoding: str) -> str:
         name = ""
     if not name.startswith(families + others):
         raise InvalidInput(
-            f"encoding must name a character set, such as utf-8 or cp1252, got {show(encoding)}"
+            "the option encoding must name a character set, such as utf-8 or cp1252, "
+            f"got {show(encoding)}"
         )
     return name.removesuffix("-sig")
