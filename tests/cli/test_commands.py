@@ -86,7 +86,6 @@ def test_json_output_is_the_route_s_answer(shell, http, name):
         ),
     ]:
         expected = http.post(f"/v1/collections/{name}/{route}", json=body).json()
-        expected.pop("limit", None)
         assert shell.json(arguments[0], name, *arguments[1:]) == expected
 
 
@@ -100,6 +99,13 @@ def test_tables_have_a_header_and_a_row_a_result(shell, name):
     assert pairs == [["a", "b", "2"], ["a", "c", "6"], ["b", "c", "4"]]
     assert table("explain", name, "a", "c", "--feature", "x")[1][:2] == ["x", "-6"]
     assert table("search", name, "a", "--prefix", "none") == [["key", "value", "low", "high"]]
+
+
+def test_a_radius_search_tells_when_it_may_have_been_cut(shell, name):
+    cut = shell.run("search", name, "a", "--radius", 9, "--limit", 2, "--json")
+    assert json.loads(cut.out)["limit"] == 2
+    assert "the limit of 2" in cut.err
+    assert "limit" not in shell.run("search", name, "a", "--radius", 9).err
 
 
 def test_search_takes_its_queries_from_a_file(shell, name):

@@ -106,9 +106,12 @@ def search(
         rankings = [collection.search(operands[0], **terms)]
     else:
         rankings = collection.search_batch(operands, **terms)
+    limit = min(ranking.limit or 0 for ranking in rankings)  # A long batch goes in parts.
+    if terms["radius"] is not None and any(len(one) == one.limit for one in rankings):
+        remark(f"warning: the list stops at the limit of {limit:,}; more may be within the radius")
     if as_json:
         results = [[neighbour._asdict() for neighbour in ranking] for ranking in rankings]
-        answer = {"results": results[0]} if len(queries) == 1 else {"results": results}
+        answer = {"results": results[0] if len(queries) == 1 else results, "limit": limit}
         print_json(answer | ({"queries": labels} if file else {}) | _promise(rankings[0]))
         return
     if len(queries) == 1:

@@ -188,4 +188,4 @@ def _in_parts(items: list[Any], ask: Callable[[list[Any]], Answer]) -> Iterator[
 
 def _neighbours(found: list[Json], answer: Json) -> Ranking[Neighbour]:
     neighbours = (Neighbour(**{name: one[name] for name in Neighbour._fields}) for one in found)
-    return Ranking(neighbours, answer["confidence"], answer["guarantee"])
+    return Ranking(neighbours, answer["confidence"], answer["guarantee"], answer["limit"])

@@ -79,10 +79,14 @@ class Coordinate(NamedTuple):
 class Ranking(list[Item]):
     """A list, best first. One given interval holds with chance at least `confidence`."""
 
-    def __init__(self, items: Iterable[Item], confidence: float, guarantee: str) -> None:
+    def __init__(
+        self, items: Iterable[Item], confidence: float, guarantee: str, limit: int | None = None
+    ) -> None:
         super().__init__(items)
         self.confidence = confidence
         self.guarantee = guarantee
+        self.limit = limit
+        """Of a search: the limit that was in force, so a list of this length may have been cut."""
 
 
 class Ingested(NamedTuple):
