@@ -134,6 +134,10 @@ def _with_last(matrix, value):
         (lambda c: c.set_vectors(MATRIX, NAMES[:2]), "3 and 2"),
         (lambda c: c.set_vectors(MATRIX, ["p", "q", ""]), r"keys\[2\]"),
         (lambda c: c.set_vectors(MATRIX), "need keys"),
+        (lambda c: c.set_vectors(MATRIX, "pqr"), "a list of keys"),
+        (lambda c: c.add_vectors(MATRIX.tolist(), "pqr"), "a list of keys"),
+        (lambda c: c.merge("m", ["p", "q"]), '"combine".*"features"'),
+        (lambda c: c.merge("m", np.array(NAMES)), '"combine".*"features"'),
         (lambda c: c.set_vectors(pd.DataFrame(MATRIX)), "need keys"),
         (lambda c: c.set_vectors(pd.DataFrame(COLUMNS)), "send it with update"),
         (lambda c: c.update([*TUPLES, ("a", "x", float("inf"))]), "row 3"),
@@ -156,6 +160,14 @@ def test_bad_data_in_memory_changes_nothing_even_in_many_requests(server, make, 
     with Client(server.url, batch_bytes=16) as small, pytest.raises(InvalidInput, match=words):
         write(small.collection(collection.name))
     assert collection.info().count == 0
+
+
+def test_a_search_for_a_matrix_points_to_search_batch(make):
+    collection = make()
+    for matrix in (MATRIX, list(MATRIX), scipy.sparse.csr_array(MATRIX), Sketch(MATRIX, "f")):
+        with pytest.raises(InvalidInput, match="search_batch"):
+            collection.search(matrix)
+    assert collection.search(MATRIX[:1]) == collection.search(list(MATRIX[0])) == []
 
 
 def test_empty_input_is_no_error(make):

@@ -15,9 +15,9 @@ import pyarrow as pa
 from jlsketch.errors import InvalidInput
 from jlsketch_service import formats
 from jlsketch_service.batch import MAX_SKETCH_VALUE, MAX_VALUE, Batch, Rows
-from jlsketch_service.client.operands import as_record, as_vector, is_sparse, plain
+from jlsketch_service.client.operands import as_record, as_vector, is_matrix, is_sparse, plain
 from jlsketch_service.client.results import Sketch
-from jlsketch_service.formats.checks import check_dense_length, check_numbers, numbered
+from jlsketch_service.formats.checks import check_dense_length, check_numbers, numbered, show
 from jlsketch_service.formats.columns import as_floats
 from jlsketch_service.formats.files.matrices import sparse_batch
 from jlsketch_service.formats.ipc import TableReader
@@ -47,8 +47,8 @@ def update_batches(data: Any, columns: Mapping[str, Any]) -> Iterable[Batch]:
         raise InvalidInput(f"{min(columns)}= goes with a table or stands alone, got both")
     if isinstance(data, Mapping):
         return _from_columns(data)
-    is_matrix = is_sparse(data) or (isinstance(data, np.ndarray) and data.dtype.kind in "biuf")
-    if is_matrix or isinstance(data, str | bytes) or not isinstance(data, Iterable):
+    is_numbers = is_sparse(data) or (isinstance(data, np.ndarray) and data.dtype.kind in "biuf")
+    if is_numbers or isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise InvalidInput(
             f"updates are a table, columns or records, got {type(data).__name__}; "
             "use add_vectors for a matrix, and ingest for a file"
@@ -65,6 +65,10 @@ def vector_batches(vectors: Any, keys: Any) -> Iterable[Batch]:
             raise _no_keys()
         vectors, keys = list(vectors.values()), list(vectors)
     elif isinstance(keys, str):
+        if is_matrix(vectors):
+            raise InvalidInput(
+                f"a matrix needs a list of keys, one for each row, got the one key {show(keys)}"
+            )
         vectors, keys = [vectors], [keys]
     names = [
         formats.check_key(plain(key), f"keys[{row}]", NO_LIMITS)

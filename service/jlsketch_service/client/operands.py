@@ -34,6 +34,23 @@ def is_sparse(data: Any) -> bool:
     return hasattr(data, "tocsr")  # Asking SciPy would import it for everyone.
 
 
+def is_matrix(data: Any) -> bool:
+    """Whether this is several vectors. An array of one row passes for a vector."""
+    data = data.values if isinstance(data, Sketch) else data
+    if isinstance(data, list | tuple):
+        return bool(data) and (isinstance(data[0], list | tuple | Mapping) or _shape(data[0]) != ())
+    return len(shape := _shape(data)) > 1 and shape[0] != 1
+
+
+def _shape(data: Any) -> tuple[int, ...]:
+    return getattr(data, "shape", ())
+
+
+def is_names(data: Any) -> bool:
+    items = plain(data)
+    return isinstance(items, list) and all(isinstance(item, str) for item in items)
+
+
 def as_operand(operand: Any) -> Any:
     if isinstance(operand, str) or type(operand) is int or isinstance(operand, np.integer):
         return str(operand)

@@ -12,7 +12,7 @@ from jlsketch.metrics import Estimate, Estimates
 from jlsketch_service import formats
 from jlsketch_service.client.handle import Handle
 from jlsketch_service.client.inputs import NO_LIMITS, unkeyed_batches
-from jlsketch_service.client.operands import Operand, is_sparse, plain
+from jlsketch_service.client.operands import Operand, is_matrix, is_sparse, plain
 from jlsketch_service.client.outputs import StrPath, whole_file
 from jlsketch_service.client.results import Coordinate, Neighbour, Ranking, Sketch
 from jlsketch_service.client.splitting import Part, Splitter
@@ -66,6 +66,10 @@ class Queries(Handle):
         `limit` is 10 by default, or with `radius` as many as the server allows. `radius` is the
         largest value to return, or for `dot` the smallest. `prefix` keeps keys that start with it.
         """
+        if is_matrix(query):
+            raise InvalidInput(
+                "search takes one vector, got a matrix; use search_batch for its rows"
+            )
         terms = {"limit": limit, "metric": metric, "radius": radius, "prefix": prefix}
         answer = self._post("search", {"query": self._operands([query])[0], **terms})
         return _neighbours(answer["results"], answer)

@@ -15,7 +15,7 @@ from jlsketch_service.batch import Batch
 from jlsketch_service.client import inputs
 from jlsketch_service.client.handle import Handle
 from jlsketch_service.client.ingesting import Ingest, Progress
-from jlsketch_service.client.operands import Operand, as_operand, as_record
+from jlsketch_service.client.operands import Operand, as_operand, as_record, is_names
 from jlsketch_service.client.outputs import StrPath
 from jlsketch_service.client.reading import doubtful_length
 from jlsketch_service.client.results import Ingested
@@ -77,6 +77,11 @@ class Writes(Handle):
         self, into: str, source: Operand, mode: Mode = "set", *, idempotency_key: str | None = None
     ) -> None:
         """Store an operand under a key. `merge("a", {"combine": {"a": 0.9}})` decays `a`."""
+        if is_names(source):
+            raise InvalidInput(
+                "a list of strings could be keys or features; give "
+                '{"combine": {key: weight}} to sum keys, or {"features": {name: value}}'
+            )
         body = {"into": as_operand(into), "from": self._operands([source])[0], "mode": mode}
         with _once(idempotency_key) as once:
             self._post("merge", body, idempotency_key=once)
