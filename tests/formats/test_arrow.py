@@ -1,7 +1,9 @@
 import datetime
 import decimal
+import gc
 import io
 import random
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -248,6 +250,17 @@ def test_other_arrow_data_is_not_an_export():
         imported(arrow({"key": ["a"], "dense": [[1.0]]}))
     with pytest.raises(InvalidInput, match="metadata"):
         imported(arrow({"key": ["a"], "sketch": [[1.0]]}))
+
+
+def test_a_parsed_body_is_freed_without_the_cyclic_collector():
+    data = arrow(UPDATES)
+    gc.disable()
+    try:
+        holders = sys.getrefcount(data)
+        body(data, ARROW)
+        assert sys.getrefcount(data) == holders
+    finally:
+        gc.enable()
 
 
 FUZZ_SEEDS = [

@@ -211,6 +211,13 @@ def test_a_body_with_an_export_s_header_is_refused():
     assert body("key,s1,s2\na,1,2\n", CSV, "vectors") == [("a", (1, 2))]
 
 
+def test_cells_that_hold_the_header_s_words_stay_with_the_fast_parser(monkeypatch):
+    monkeypatch.delattr(delimited.RowReader, "_rows")
+    rows = [("key1", "feature1"), ("key", "x"), ("a", "feature")]
+    data = "key,feature\n" + "".join(f"{key},{feature}\n" for key, feature in rows)
+    assert body(data, CSV) == [(*row, 1) for row in rows]
+
+
 def test_rows_are_never_taken_for_titles():
     with pytest.raises(JLSketchError, match="line 3"):
         in_blocks(b"feature\ntea\nmilk, whole\n", 99, None)
