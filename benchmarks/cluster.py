@@ -33,8 +33,11 @@ def running(nats_count: int, shards: int) -> Iterator[list[ServerProcess]]:
                 yield [server]
         else:
             folder = Path(name)
-            with nats_servers(folder, nats_count) as servers, nodes(folder, servers, shards) as up:
-                yield up
+            with (
+                nats_servers(folder, nats_count) as servers,
+                nodes(folder, servers, shards, kind=ServerProcess) as started,
+            ):
+                yield started
 
 
 def resident(servers: list[ServerProcess]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Servers forked from one warm process, for fault runs that start hundreds of them."""
+"""Servers forked from one warm process, for tests and fault runs that start hundreds of them."""
 
 import multiprocessing
 import os
@@ -23,6 +23,7 @@ class ForkedServer(ServerProcess):
     def launch(self, *faults: Fault) -> Self:
         place = ["--port", str(self.port), "--data-dir", str(self.data_dir)]
         arguments = (["serve", *place, *self.flags], self._env, self._log, faults)
+        self._log.parent.mkdir(parents=True, exist_ok=True)
         self.process = _Child(target=_serve, args=arguments, daemon=True)
         self.process.start()
         return self
@@ -44,6 +45,9 @@ class _Child(_CONTEXT.Process):
 
     def poll(self) -> int | None:
         return self.exitcode
+
+    def send_signal(self, number: int) -> None:
+        os.kill(self.pid, number)
 
     def wait(self, timeout: float | None = None) -> int:
         self.join(timeout)

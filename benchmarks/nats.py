@@ -1,4 +1,7 @@
-"""Real NATS servers and jlsketch nodes on loopback, for the cluster's tests and benchmarks."""
+"""Real NATS servers and jlsketch nodes on loopback, for the cluster's tests and benchmarks.
+
+NATS_SERVER names another binary, such as the oldest release that is supported.
+"""
 
 import contextlib
 import json
@@ -14,6 +17,7 @@ from typing import Any, Self
 
 import httpx
 
+from benchmarks.forked import ForkedServer
 from jlsketch_service.process import ServerProcess, free_port
 
 
@@ -36,7 +40,7 @@ class NatsServer:
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / "nats.conf").write_text(json.dumps(self.settings))
         path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-        binary = shutil.which("nats-server", path=path)
+        binary = shutil.which(os.environ.get("NATS_SERVER", "nats-server"), path=path)
         assert binary, "install the `test` extra, which has nats-server"
         self.process = subprocess.Popen([binary, "-c", str(self.folder / "nats.conf")])
         deadline = time.monotonic() + 30
@@ -72,7 +76,12 @@ def nats_servers(folder: Path, count: int, **settings: Any) -> Iterator[list[Nat
 
 @contextlib.contextmanager
 def nodes(
-    folder: Path, servers: list[NatsServer], shards: int, replicas: int = 1, *flags: str
+    folder: Path,
+    servers: list[NatsServer],
+    shards: int,
+    replicas: int = 1,
+    *flags: str,
+    kind: type[ServerProcess] = ForkedServer,
 ) -> Iterator[list[ServerProcess]]:
     """Node i keeps shard i % shards."""
     urls = ",".join(server.url for server in servers)
@@ -80,6 +89,6 @@ def nodes(
         started = []
         for i in range(shards * replicas):
             place = ("--nats", urls, "--shard", str(i % shards), "--shards", str(shards))
-            started.append(ServerProcess(folder / f"node{i}", *place, *flags).launch())
+            started.append(kind(folder / f"node{i}", *place, *flags).launch())
             running.callback(started[-1].kill)
         yield [node.wait_until_ready() for node in started]

@@ -2,6 +2,7 @@
 
 import jlsketch
 from jlsketch_service import formats, server, table  # noqa: F401
+from jlsketch_service.cluster import store  # noqa: F401
 
 for part in (jlsketch, formats, table):
     part.warm_up()

@@ -4,6 +4,7 @@ import itertools
 import httpx
 import pytest
 
+from benchmarks.forked import ForkedServer
 from jlsketch_service.process import ServerProcess
 
 
@@ -27,7 +28,7 @@ def start_server(tmp_path):
     with contextlib.ExitStack() as running:
 
         def start(*flags, env=None, data_dir=None):
-            process = ServerProcess(data_dir or next(folders), *flags, env=env)
+            process = ForkedServer(data_dir or next(folders), *flags, env=env)
             running.callback(process.launch().kill)
             return process.wait_until_ready()
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import trustme
 
+from benchmarks.forked import ForkedServer
 from benchmarks.nats import nats_servers, nodes
 from jlsketch_service.errors import Unavailable
-from jlsketch_service.process import ServerProcess
 from jlsketch_service.store.shard import shard_of
 from tests.support.api import (
     ARROW,
@@ -143,9 +143,9 @@ def test_data_moves_from_the_embedded_store_and_between_shard_counts(tmp_path, n
 
     joining = ("--nats", nats[0].url, "--cluster-name", "of2")
     with pytest.raises(Unavailable, match="has 2 shards, not 3"):
-        ServerProcess(tmp_path / "new", *joining, "--shards", "3").start()
+        ForkedServer(tmp_path / "new", *joining, "--shards", "3").start()
     with pytest.raises(Unavailable, match="belongs to shard 0 of 2"):
-        ServerProcess(tmp_path / "of2" / "node0", *joining, "--shards", "2", "--shard", "1").start()
+        ForkedServer(tmp_path / "of2" / "node0", *joining, "--shards", "2", "--shard", "1").start()
 
 
 def test_credentials_and_tls_reach_nats_and_stay_out_of_the_log(tmp_path):
@@ -172,7 +172,7 @@ def test_credentials_and_tls_reach_nats_and_stay_out_of_the_log(tmp_path):
             assert Handle(client).create().add(("k", "x", 1)) == {"applied": 1}
             assert "hunter-two" not in node.output
         with pytest.raises(Unavailable, match="Authorization Violation"):
-            ServerProcess(tmp_path / "other", "--nats", servers[0].url, *flags, "wrong").start()
+            ForkedServer(tmp_path / "other", "--nats", servers[0].url, *flags, "wrong").start()
 
 
 def test_a_node_is_not_ready_without_nats_and_recovers_with_it(tmp_path, nats):

@@ -7,7 +7,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from jlsketch_service.process import ServerProcess
+from benchmarks.forked import ForkedServer
 from tests.support.api import Handle, connect
 
 # Without these, Chromium calls its vendor's servers at every start.
@@ -36,7 +36,7 @@ def tab():
 @pytest.fixture(scope="module")
 def keyless(tab, tmp_path_factory):
     """Not the shared server, since the console would list every other test's collections."""
-    with ServerProcess(tmp_path_factory.mktemp("console")) as running:
+    with ForkedServer(tmp_path_factory.mktemp("console")) as running:
         yield running
 
 

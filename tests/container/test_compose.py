@@ -9,8 +9,9 @@ import httpx
 import nats
 import pytest
 
+from benchmarks.forked import ForkedServer
 from jlsketch_service.cli.serve import serve
-from jlsketch_service.process import ServerProcess, free_port
+from jlsketch_service.process import free_port
 from tests.container.compose import CLUSTER, ROOT, SINGLE, services
 from tests.support.api import Handle, connect, eventually, refused
 
@@ -83,7 +84,7 @@ class LocalCluster:
         return self.ask_monitor(name, self.services[name]["healthcheck"]["test"][-1])
 
     def launch_node(self, name):
-        node = ServerProcess(self.folder / name, env=self.environment(name)).launch()
+        node = ForkedServer(self.folder / name, env=self.environment(name)).launch()
         self.running.callback(node.kill)
         return node
 
