@@ -82,6 +82,11 @@ def test_the_label_says_what_holds(words, guarantee):
     assert plan(**words).guarantee == guarantee
 
 
+def test_a_promise_of_peakiness_that_goes_unused_is_pointed_out():
+    assert "no effect" in plan(max_peakiness=0.1).warnings[0]
+    assert plan(max_peakiness=0.9, method="hashing").warnings == []
+
+
 def test_calibrated_sizes_say_when_they_are_extrapolated():
     assert "extrapolated" in plan(n_points=10**6).warnings[0]
     assert plan(n_points=10**6, method="signs").warnings == []

@@ -1,6 +1,9 @@
 """The constants behind the label `calibrated`. `python -m benchmarks.accuracy calibrate` fits them.
 
 Each is at least the least value that meets every goal of the script's grid on the hard inputs.
+
+A stored spec is checked against these when it is opened, and must open for ever. So a constant may
+be made stricter only for planning: a method's `holds` has to keep the value that was released.
 """
 
 CHECKED_EPS = (0.02, 0.5)

@@ -121,6 +121,10 @@ class Plan:
                 f"{high}, and for delta down to {constants.CHECKED_DELTA} a pair",
             ),
             (
+                spec.max_peakiness is not None and self.method != "hashing",
+                "max_peakiness has no effect: only method 'hashing' uses it",
+            ),
+            (
                 spec.input_dim is None and spec.pair_delta < _FIELD_CHANCE,
                 "two feature names share a coordinate with a chance near 1e-18, which delta "
                 "leaves out",
