@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jlsketch
+from jlsketch_service.cluster import snapshot_file
 from jlsketch_service.cluster.parts import ABANDONED_SECONDS, Assembler, split
 from jlsketch_service.cluster.stream import Message
 from jlsketch_service.errors import DamagedData
@@ -80,4 +81,17 @@ def test_a_record_that_reaches_the_log_twice_counts_once_even_across_a_checkpoin
         replica.apply(Item(position, record.join_record(commit_id, entry), position + 1))
         replica.save()
     assert replica.progress.applied == np.abs(replica.table.sums).max() == 2
+    database.close()
+
+
+def test_a_checkpoint_that_has_lost_a_row_gives_no_snapshot(tmp_path):
+    database = Database(tmp_path)
+    replica = Replica(jlsketch.make_transform(seed=1), Checkpoint(database, 1), Shard())
+    replica.table.rows_for(["a", "b"])
+    replica.save()
+    assert snapshot_file.dump(replica.checkpoint, io.BytesIO(), 1).sketches == 2
+    with database.transaction() as connection:
+        connection.execute("DELETE FROM sketches WHERE key = ?", (b"b",))
+    with pytest.raises(DamagedData, match="1 of 2 sketches"):
+        snapshot_file.dump(replica.checkpoint, io.BytesIO(), 1)
     database.close()

@@ -1,4 +1,5 @@
 import os
+import secrets
 import shutil
 import signal
 import subprocess
@@ -10,7 +11,7 @@ import httpx
 import pytest
 
 from benchmarks.forked import ForkedServer
-from tests.operations.helpers import answer, chunk, dial, fill, head, refusal_to_start, sql
+from tests.operations.helpers import answer, chunk, dial, fill, head, metrics, refusal_to_start, sql
 from tests.support.api import Handle, eventually, ndjson, ok, refused, update
 
 ONE = ndjson([update("k", "x")])
@@ -158,7 +159,7 @@ def test_deleting_a_collection_under_writers_leaves_no_rows(serve):
     c = Handle(server.http)
 
     def write(_):
-        while (response := fill(c, 100)).is_success:
+        while (response := fill(c, 100, prefix=secrets.token_hex(4))).is_success:
             pass
         refused(response, 404, "unknown_collection")
 
@@ -169,6 +170,7 @@ def test_deleting_a_collection_under_writers_leaves_no_rows(serve):
             eventually(lambda: c.describe()["applied"])
             assert server.http.delete(c.path).status_code == 204
             list(writers)
+    assert metrics(server)["jlsketch_memory_used_bytes"] == 0
     server.stop()
     for table in ("collections", "log", "checkpoints", "sketches", "marks"):
         assert sql(server.data_dir, f"SELECT count(*) FROM {table}") == [(0,)]

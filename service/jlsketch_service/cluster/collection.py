@@ -6,11 +6,10 @@ from collections.abc import Callable
 
 from jlsketch_service.cluster.connection import PATIENCE_SECONDS, Connection
 from jlsketch_service.cluster.view import ClusterView, ReplicaLost
-from jlsketch_service.errors import Unavailable
 from jlsketch_service.store.budget import Budget
 from jlsketch_service.store.catalog import Definition
 from jlsketch_service.store.collection import Collection
-from jlsketch_service.store.committer import Write
+from jlsketch_service.store.committer import Write, outcome_unknown
 from jlsketch_service.store.ledger import Answer
 from jlsketch_service.store.log import Log
 from jlsketch_service.store.replica import Replica
@@ -40,9 +39,7 @@ class ShardedCollection(Collection):
             ):
                 return await super().write(write, spool=spool)
         except TimeoutError:
-            raise Unavailable(
-                "the write's outcome is not known yet; repeat it under the same Idempotency-Key"
-            ) from None
+            raise outcome_unknown() from None
 
     async def read(self, query: Callable[[View], Result]) -> Result:
         with contextlib.suppress(ReplicaLost):

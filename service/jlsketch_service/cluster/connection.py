@@ -66,6 +66,10 @@ class Connection:
         """How much one message can carry."""
         return min(self.client.max_payload, _MOST_PART_BYTES) - _HEADER_ROOM
 
+    @property
+    def reconnections(self) -> int:
+        return int(self.client.stats["reconnects"])
+
     async def persist(self, purpose: str, attempt: Callable[[], Awaitable[Result]]) -> Result:
         """Repeat a request, which must be safe to repeat, until JetStream gives a real answer."""
         deadline = time.monotonic() + PATIENCE_SECONDS

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncGenerator, Iterator
 
 import nats.errors
@@ -9,15 +10,15 @@ from nats.aio.msg import Msg
 from nats.js.errors import NotFoundError
 
 from jlsketch_service.cluster import parts
-from jlsketch_service.cluster.connection import Connection, Fresh
+from jlsketch_service.cluster.connection import REQUEST_SECONDS, Connection, Fresh
 from jlsketch_service.cluster.snapshots import Snapshots
 from jlsketch_service.cluster.stream import Message, Stream
-from jlsketch_service.errors import Unavailable, UnknownCollection
+from jlsketch_service.errors import DamagedData, Unavailable, UnknownCollection
 from jlsketch_service.store.checkpoint import PAGE_BYTES, Progress
 from jlsketch_service.store.log import Item
 from jlsketch_service.store.record import Record
 from jlsketch_service.store.replica import Replica
-from jlsketch_service.store.workers import COMMITS
+from jlsketch_service.store.workers import COMMITS, stop
 
 POLL_SECONDS = 1.0  # News of a message can be lost, so a quiet log is asked now and then.
 
@@ -44,6 +45,7 @@ class JetStreamLog:
         self._known_end = 0
         self._has_news = asyncio.Event()
         self._trimming: asyncio.Task[None] | None = None
+        self._confirmed_at = connection.reconnections
 
     async def append(self, record: Record) -> None:
         with record, _deletion():
@@ -77,8 +79,33 @@ class JetStreamLog:
 
     async def close(self) -> None:
         if self._trimming is not None:
-            self._trimming.cancel()
-            await asyncio.wait([self._trimming])
+            await stop(self._trimming)
+
+    async def confirm_past(self) -> None:
+        """NATS may have lost what this node has folded, or have been restored from a backup."""
+        reconnections, progress = self._connection.reconnections, self._replica.progress
+        if progress.position and not await self._still_holds(progress.position, progress.digest):
+            await COMMITS.run(self._replica.save)  # Or reopening would forget the loss.
+            raise DamagedData(
+                f"JetStream no longer holds message {progress.position}, which this node has "
+                "applied; check that NATS runs with sync_interval: always. To go on from what "
+                "JetStream holds, stop the node and empty its data folder"
+            )
+        self._confirmed_at = reconnections
+
+    async def _still_holds(self, position: int, digest: int) -> bool:
+        deadline = time.monotonic() + REQUEST_SECONDS  # A leader can store after its followers.
+        while True:
+            messages = await self._stream.read(position)
+            if messages and messages[0].sequence == position:
+                return parts.digest_of(messages[0]) == digest
+            with _deletion():
+                state = await self._state()
+            if state.first_seq > position:
+                return True
+            if state.last_seq < position and time.monotonic() > deadline:
+                return False
+            await asyncio.sleep(0.1)
 
     async def _next_messages(self, wanted: int) -> list[Message]:
         """One or more messages, from exactly `wanted` and with no gap."""
@@ -89,6 +116,8 @@ class JetStreamLog:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._has_news.wait(), POLL_SECONDS)
             messages = await self._stream.read(wanted)
+            if self._confirmed_at != self._connection.reconnections:
+                await self.confirm_past()
             if run := [m for i, m in enumerate(messages) if m.sequence == wanted + i]:
                 return run
             if messages or pause >= POLL_SECONDS / 4:
@@ -122,7 +151,7 @@ class JetStreamLog:
         worthwhile = LOG_BYTES_PER_SNAPSHOT_BYTE * len(table) * table.bytes_per_key
         if new_bytes >= max(worthwhile, self._min_log_bytes):
             await self._snapshots.take(revision, max(1, PAGE_BYTES // table.bytes_per_key))
-        if (needed := await self._snapshots.safe_to_trim_before()) > max(1, state.first_seq):
+        if (needed := await self._snapshots.safe_to_trim_before()) > state.first_seq:
             await self._stream.purge(needed)
 
 

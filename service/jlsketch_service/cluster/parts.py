@@ -31,6 +31,10 @@ def split(record: Record, part_bytes: int) -> Iterator[tuple[str, bytes]]:
         yield label.hex(), b"".join([label, _CHECKSUM.pack(checksum(label, data)), data])
 
 
+def digest_of(message: Message) -> int:
+    return int.from_bytes(message.data[_LABEL.size : _HEADER_BYTES], "little")
+
+
 @dataclass
 class _Unfinished:
     record: Record
@@ -51,11 +55,12 @@ class Assembler:
                 self._unfinished.pop(commit_id).record.close()
         record = self._add(message)
         starts = [unfinished.first_position for unfinished in self._unfinished.values()]
-        return Item(message.sequence, record, min(starts, default=message.sequence + 1))
+        resume_at = min(starts, default=message.sequence + 1)
+        return Item(message.sequence, record, resume_at, digest_of(message))
 
     def _add(self, message: Message) -> Record | None:
         label, data = message.data[: _LABEL.size], memoryview(message.data)[_HEADER_BYTES:]
-        if _CHECKSUM.pack(checksum(label, data)) != message.data[_LABEL.size : _HEADER_BYTES]:
+        if checksum(label, data) != digest_of(message):
             raise DamagedData(f"message {message.sequence} of its log fails its checksum")
         commit_id, part, parts = _LABEL.unpack(label)
         if parts == 1:

@@ -25,9 +25,11 @@ def dump(checkpoint: Checkpoint, file: IO[bytes], sketches_per_page: int) -> Pro
         def write(rows: list[tuple[int, bytes, bytes, int | None]]) -> None:
             writer.write_batch(pa.record_batch(list(zip(*rows, strict=True)), schema=_SCHEMA))
 
-        progress = checkpoint.progress(connection)
+        progress, sketches = checkpoint.progress(connection), 0
         for page in checkpoint.sketch_pages(connection, sketches_per_page):
             write([(_SKETCH, key, sums, None) for key, sums in page])
+            sketches += len(page)
+        checkpoint.check_counts(connection, progress, sketches)
         marks = checkpoint.marks(connection)
         while some := list(itertools.islice(marks, _MARKS_PER_PAGE)):
             write([(_MARK, name, *mark) for name, mark in some])

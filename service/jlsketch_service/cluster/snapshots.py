@@ -10,6 +10,7 @@ from typing import IO
 
 import xxhash
 
+from jlsketch.errors import JLSketchError
 from jlsketch_service.cluster import snapshot_file
 from jlsketch_service.cluster.connection import PATIENCE_SECONDS, Connection
 from jlsketch_service.cluster.registry import Registry
@@ -68,18 +69,23 @@ class Snapshots:
         `revision` must have been read before this call. Then a replica that is overtaken meanwhile
         cannot publish its snapshot, whose chunks the winner's clean-up may have removed.
         """
-        with storage_errors(), self._checkpoint.database.spool() as file:
-            progress = await COMMITS.run(
-                snapshot_file.dump, self._checkpoint, file, sketches_per_page
-            )
-            manifest = await self._upload(file, progress)
-        await self._download(manifest, lambda _: None)
+        subject = f"{self._shard.index}.{secrets.token_hex(8)}"
+        try:
+            with storage_errors(), self._checkpoint.database.spool() as file:
+                progress = await COMMITS.run(
+                    snapshot_file.dump, self._checkpoint, file, sketches_per_page
+                )
+                manifest = await self._upload(file, progress, subject)
+            await self._download(manifest, lambda _: None)
+        except JLSketchError:
+            await self._stream.purge(subject=subject)  # It may have taken the last free space.
+            raise
         await self._registry.put(self._key(), manifest, revision)
         latest, _ = await self.latest()
         if latest == manifest:
             await self._stream.purge(manifest.first, f"{self._shard.index}.*")
         else:
-            await self._stream.purge(subject=manifest.subject)
+            await self._stream.purge(subject=subject)
 
     async def restore(self) -> None:
         """Replace the node's checkpoint with the latest snapshot, or empty it if there is none."""
@@ -95,8 +101,7 @@ class Snapshots:
     def _key(self, shard: int | None = None) -> str:
         return f"snapshot.{self._uid}.{self._shard.index if shard is None else shard}"
 
-    async def _upload(self, file: IO[bytes], progress: Progress) -> Manifest:
-        subject = f"{self._shard.index}.{secrets.token_hex(8)}"
+    async def _upload(self, file: IO[bytes], progress: Progress, subject: str) -> Manifest:
         hasher, size, first = xxhash.xxh3_128(), 0, 0
         for chunk in chunks_of(file, self._connection.part_bytes):
             sequence = await self._stream.publish(subject, chunk, f"{subject}.{size}")

@@ -11,12 +11,13 @@ from nats.js.errors import APIError, NotFoundError
 from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service.cluster.collection import ShardedCollection
 from jlsketch_service.cluster.connection import PATIENCE_SECONDS, REQUEST_SECONDS, Connection
+from jlsketch_service.cluster.folder import open_folder
 from jlsketch_service.cluster.leases import Leases
 from jlsketch_service.cluster.log import JetStreamLog
 from jlsketch_service.cluster.registry import Index, Registry
 from jlsketch_service.cluster.snapshots import Snapshots
 from jlsketch_service.cluster.stream import Stream
-from jlsketch_service.errors import DamagedData, Unavailable
+from jlsketch_service.errors import DamagedData, OutOfSpace, Unavailable
 from jlsketch_service.limits import Limits
 from jlsketch_service.settings import Cluster
 from jlsketch_service.store.catalog import Definition, unknown_collection
@@ -31,6 +32,7 @@ from jlsketch_service.store.workers import COMMITS
 UPKEEP_SECONDS = 1
 DAMAGE_RETRY_SECONDS = 60
 _STREAMS = ("log", "snapshots")
+_DISK_FULL = "this node's disk is too full to follow the log; free some space, or use another node"
 
 logger = logging.getLogger("jlsketch.cluster")
 
@@ -50,6 +52,7 @@ class ClusterStore(Store):
         self._openings: dict[str, asyncio.Task[Collection]] = {}
         self._damage: dict[str, tuple[str, str]] = {}
         """The uid and the fault of each collection that could not be rebuilt."""
+        self._needing_space: set[str] = set()
 
     @classmethod
     async def join(cls, settings: Cluster, data_dir: Path, limits: Limits) -> Self:
@@ -57,7 +60,7 @@ class ClusterStore(Store):
         connection = await Connection.open(settings)
         try:
             registry = await Registry.open(connection, settings)
-            database = Database(data_dir, f"{shard} of cluster {settings.name} ({registry.id})")
+            database = open_folder(data_dir, f"{shard} of cluster {settings.name} ({registry.id})")
         except BaseException:
             await connection.close()
             raise
@@ -76,6 +79,8 @@ class ClusterStore(Store):
         await self._connection.close()
 
     async def check_ready(self) -> None:
+        if self._needing_space:
+            raise Unavailable(_DISK_FULL)
         try:
             await asyncio.wait_for(self._registry.index(), REQUEST_SECONDS)
         except TimeoutError:
@@ -102,7 +107,11 @@ class ClusterStore(Store):
             if index.collections.get(name) == uid:
                 index.doomed.append(index.collections.pop(name))
 
-        await self._registry.amend(doom)
+        try:
+            await self._registry.amend(doom)
+        except OutOfSpace:  # Even the index needs room.
+            await self._delete_streams(uid)
+            await self._registry.amend(doom)
         await self._destroy(uid)
         await self._follow_index()
 
@@ -132,9 +141,12 @@ class ClusterStore(Store):
             await self._destroy(uid)
         return is_ours
 
-    async def _destroy(self, uid: str) -> None:
+    async def _delete_streams(self, uid: str) -> None:
         for purpose in _STREAMS:
             await Stream(self._connection, purpose, uid).delete()
+
+    async def _destroy(self, uid: str) -> None:
+        await self._delete_streams(uid)
         await self._registry.forget(f"definition.{uid}")
         await self._registry.forget(f"snapshot.{uid}.*")
 
@@ -156,6 +168,7 @@ class ClusterStore(Store):
         """Start opening what is new or has stopped, and drop what has been deleted."""
         local = await COMMITS.run(self._catalog.numbers)  # Before the index, which is then newer.
         index = await self._registry.index()
+        self._needing_space &= set(index.collections.values())
         for name in local.keys() - index.collections.keys():
             async with self._changing:
                 if name not in (await self._registry.index()).collections:
@@ -195,7 +208,11 @@ class ClusterStore(Store):
                     raise unknown_collection(name)
                 collection = self.collections[name] = await self._rebuild(name, uid)
             async with collection.current():
+                self._needing_space.discard(uid)
                 return collection
+        except OutOfSpace:
+            self._needing_space.add(uid)
+            raise Unavailable(_DISK_FULL) from None
         except NotFoundError:
             raise Unavailable(f"JetStream does not have the streams of {name!r}") from None
         except DamagedData as error:
@@ -221,11 +238,6 @@ class ClusterStore(Store):
         with contextlib.suppress(DamagedData):
             replica = await self._load(definition, number)
         state = await stream.state()
-        if replica is not None and replica.progress.position > state.last_seq:
-            raise DamagedData(
-                f"this node has applied {replica.progress.position} messages, but JetStream holds "
-                f"only {state.last_seq}; check that NATS runs with sync_interval: always"
-            )
         if replica is None or replica.progress.resume_at < state.first_seq:
             replica = None  # Its memory is needed for the next.
             await snapshots.restore()
@@ -235,6 +247,7 @@ class ClusterStore(Store):
         log = JetStreamLog(
             self._connection, stream, snapshots, replica, self.limits.checkpoint_bytes
         )
+        await log.confirm_past()
         return ShardedCollection(definition, replica, log, self.budget, self._connection)
 
     def _holds(self, definition: Definition) -> bool:

@@ -84,6 +84,8 @@ class Stream:
         return await self._connection.persist("report a log's position", attempt)
 
     async def purge(self, before: int | None = None, subject: str = ">") -> None:
+        if before is not None and before <= 1:
+            return  # NATS 2.11 and 2.12 take 1 for no bound, and would remove everything.
         only = None if subject == ">" else f"{self.prefix}.{subject}"
         await self._connection.persist(
             "trim a stream", lambda: self._jetstream.purge_stream(self.name, before, only)

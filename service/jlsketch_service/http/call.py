@@ -29,6 +29,7 @@ NDJSON = "application/x-ndjson"
 ARROW = "application/vnd.apache.arrow.stream"
 CSV = "text/csv"
 MAX_ID_LENGTH = 255
+_PIECE_BYTES = 2**20
 _QUICK_BYTES = 2**14  # Less work than handing it to a thread.
 
 Model = TypeVar("Model", bound=pydantic.BaseModel)
@@ -135,10 +136,11 @@ def file_response(file: IO[bytes], media_type: str) -> Response:
     async def pieces() -> AsyncIterator[bytes]:
         with file:
             file.seek(0)
-            while piece := await REQUESTS.run(file.read, 2**20):
-                yield piece
+            for _ in range(0, size, _PIECE_BYTES):
+                yield await REQUESTS.run(file.read, _PIECE_BYTES)
 
-    headers = {"Content-Length": str(size_of(file))}
+    size = size_of(file)
+    headers = {"Content-Length": str(size)}
     return StreamingResponse(pieces(), media_type=media_type, headers=headers)
 
 

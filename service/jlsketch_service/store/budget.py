@@ -2,6 +2,7 @@
 
 import re
 import threading
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -22,6 +23,14 @@ def machine_memory() -> int:
     return min([int(psutil.virtual_memory().total), *map(int, filter(str.isdigit, limits))])
 
 
+@dataclass(slots=True)
+class Reservation:
+    """One write's. It can be released while a thread is still adding to it."""
+
+    size: int = 0
+    is_released: bool = False
+
+
 class Budget:
     """Shared by all collections. Memory is reserved before a write is logged."""
 
@@ -32,14 +41,22 @@ class Budget:
         self.queued_writes = 0
         self._lock = threading.Lock()
 
-    def reserve(self, size: int) -> None:
+    def reserve(self, reservation: Reservation, size: int) -> None:
         with self._lock:
+            if reservation.is_released:
+                return
             if size and self.used + size > self.capacity:
                 raise OutOfSpace(
                     f"the new keys need {size} bytes, but {self.used} of the memory budget's "
                     f"{self.capacity} are in use; delete sketches or raise --memory-budget"
                 )
             self.used += size
+            reservation.size += size
+
+    def release(self, reservation: Reservation) -> None:
+        with self._lock:
+            self.used -= reservation.size
+            reservation.is_released = True
 
     def adjust(self, size: int) -> None:
         with self._lock:

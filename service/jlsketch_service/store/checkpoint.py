@@ -23,6 +23,8 @@ class Progress:
     position: int = 0
     resume_at: int = 1
     """Where to read the log from: earlier than the next position while a record is half read."""
+    digest: int = 0
+    """Of the log's message at `position`, so that a cluster notices if another takes its place."""
     clock: int = 0
     """The latest time in any entry so far."""
     applied: int = 0
@@ -52,17 +54,17 @@ class Checkpoint:
                 rows = table.rows_for([key.decode() for key, _ in page])
                 sums = np.frombuffer(b"".join([sums for _, sums in page]), table.sums.dtype)
                 table.sums[rows] = sums.reshape(len(page), -1)
-            self._check_counts(connection, progress, len(table))
+            self.check_counts(connection, progress, len(table))
         table.mark_saved()
         return progress
 
     def audit(self, connection: sqlite3.Connection) -> Progress:
         """Check every row, and keep none."""
         progress = self.progress(connection)
-        self._check_counts(connection, progress, sum(1 for _ in self.sketch_pages(connection, 1)))
+        self.check_counts(connection, progress, sum(1 for _ in self.sketch_pages(connection, 1)))
         return progress
 
-    def _check_counts(
+    def check_counts(
         self, connection: sqlite3.Connection, progress: Progress, sketches: int
     ) -> None:
         # A row that damage has put in another's place breaks the order.

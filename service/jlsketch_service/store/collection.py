@@ -18,7 +18,7 @@ from jlsketch_service.store.log import Item, Log
 from jlsketch_service.store.record import Once, commit_id_of
 from jlsketch_service.store.replica import Replica
 from jlsketch_service.store.view import View
-from jlsketch_service.store.workers import COMMITS, QUERIES, Result
+from jlsketch_service.store.workers import COMMITS, QUERIES, Result, stop
 
 CHECKPOINT_RETRY_SECONDS = 5
 
@@ -36,9 +36,7 @@ class Collection:
         self._budget = budget
         self._committer = Committer(log, replica, budget)
         self._bytes = 0
-        self._is_whole = (
-            True  # False while a record is half applied, when no checkpoint may be made.
-        )
+        self._is_whole = True  # No checkpoint may be made while a record is half applied.
         self._next_checkpoint = 0.0
         self._account()
         self._folding = asyncio.create_task(self._fold())
@@ -82,8 +80,7 @@ class Collection:
     async def close(self, reason: JLSketchError, *, save: bool) -> None:
         """Stop, and answer all who wait or come with `reason`."""
         self._fail(reason)
-        self._folding.cancel()
-        await asyncio.wait([self._folding])
+        await stop(self._folding)
         await self._committer.drain()
         if save and self._is_whole:
             await self.checkpoint()

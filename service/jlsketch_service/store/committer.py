@@ -1,13 +1,15 @@
 """A write's way into the log. Writes that wait at the same time share one commit."""
 
 import asyncio
+import itertools
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from jlsketch.errors import JLSketchError
-from jlsketch_service.store.budget import Budget
+from jlsketch_service.errors import OutOfSpace, Unavailable
+from jlsketch_service.store.budget import Budget, Reservation
 from jlsketch_service.store.change import Change
 from jlsketch_service.store.database import storage_errors
 from jlsketch_service.store.ledger import Outcome
@@ -41,13 +43,13 @@ class Write:
     once: Once
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Pending:
     write: Write
     outcome: asyncio.Future[Outcome | Exception]
     pieces: list[bytes] = field(default_factory=list)
     spooled: Record | None = None
-    reserved: int = 0
+    reservation: Reservation = field(default_factory=Reservation)
 
 
 class Committer:
@@ -81,8 +83,12 @@ class Committer:
             return await pending.outcome
         except JLSketchError as error:
             return error
+        except asyncio.CancelledError:
+            if pending in self._queue:
+                self._queue.remove(pending)
+            raise
         finally:
-            self._budget.adjust(-pending.reserved)
+            self._budget.release(pending.reservation)
             self._budget.dequeue()
 
     def settle(self, commit_id: bytes, outcomes: Iterable[Outcome | Exception]) -> None:
@@ -92,9 +98,12 @@ class Committer:
 
     def fail(self, error: JLSketchError) -> None:
         self._failure = error
-        for group in (self._queue, *self._in_log.values()):
-            for pending in group:
-                _resolve(pending, error)
+        for pending in self._queue:
+            _resolve(pending, error)
+        # A write that has reached the log may yet be applied, whereas 507 says that it is not.
+        in_doubt = outcome_unknown() if isinstance(error, OutOfSpace) else error
+        for pending in itertools.chain(*self._in_log.values()):
+            _resolve(pending, in_doubt)
         self._queue.clear()
         self._in_log.clear()
 
@@ -169,11 +178,15 @@ class Committer:
         yield from heading_frame(Heading(int(time.time()), count, pending.write.once))
         for change in changes:
             if not change.delete:
-                size = self._replica.new_bytes(change.keys)
-                self._budget.reserve(size)
-                pending.reserved += size
+                self._budget.reserve(pending.reservation, self._replica.new_bytes(change.keys))
             yield from change_frame(change)
         yield END_OF_ENTRY
+
+
+def outcome_unknown() -> Unavailable:
+    return Unavailable(
+        "the write's outcome is not known yet; repeat it under the same Idempotency-Key"
+    )
 
 
 def _resolve(pending: _Pending, outcome: Outcome | Exception) -> None:

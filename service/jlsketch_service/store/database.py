@@ -21,6 +21,7 @@ from jlsketch_service.errors import DamagedData, OutOfSpace, Unavailable
 
 FORMAT_VERSION = 1
 FILE_NAME = "jlsketch.db"
+WITNESS_NAME = "witness"
 EMBEDDED = "the embedded store"
 SPOOL_IN_MEMORY = 2**24
 
@@ -254,7 +255,7 @@ class Database:
     def _check_witness(self) -> None:
         # SQLite takes a damaged or missing write-ahead file for a crash, and quietly drops its
         # commits. The witness is written after each commit, so it can lag but never lead.
-        path = self.folder / "witness"
+        path = self.folder / WITNESS_NAME
         path.touch()
         self._witness = self._resources.enter_context(path.open("r+b", buffering=0))
         seen = self._witness.read()

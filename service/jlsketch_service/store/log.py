@@ -13,6 +13,7 @@ class Item(NamedTuple):
     """The record that ends at this position, if one does."""
     resume_at: int
     """The earliest position that later records need."""
+    digest: int = 0
 
 
 class Log(Protocol):

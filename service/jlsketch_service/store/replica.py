@@ -37,6 +37,7 @@ class Replica:
         """Fold one position of the log, and return the outcome of each entry there."""
         outcomes = [] if item.record is None else self._apply_record(item.record)
         self.progress.position, self.progress.resume_at = item.position, item.resume_at
+        self.progress.digest = item.digest
         return outcomes
 
     def checkpoint_is_due(self, most_log_bytes: int) -> bool:

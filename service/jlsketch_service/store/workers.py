@@ -1,10 +1,11 @@
 """The threads that keep kernels, parsing and disk access off the event loop."""
 
 import asyncio
+import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -20,8 +21,17 @@ class Workers:
             return await asyncio.shield(future)
         except asyncio.CancelledError:
             # A thread cannot be stopped, so the caller must hold on to its pins and files.
-            await asyncio.wait([future])
+            while not future.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.wait([future])
+            future.exception()  # Nobody is left to hear of it.
             raise
+
+
+async def stop(task: asyncio.Task[Any]) -> None:
+    """Cancel until it ends: Python 3.11's `wait_for` drops a cancellation that meets a result."""
+    while task.cancel():
+        await asyncio.wait([task], timeout=0.1)
 
 
 THREADS = max(4, os.cpu_count() or 1)
