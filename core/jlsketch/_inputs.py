@@ -15,6 +15,7 @@ from jlsketch.stages.locator import pack_names
 from jlsketch.stages.pipeline import RUN_UPDATES, Pipeline, as_updates, pieces
 
 _SLAB = 2**18  # Entries taken at a time from a matrix that is not stored by rows.
+_RUN = 15 * RUN_UPDATES // 8  # Rounded up to whole rows, it is usually still one of `pieces`.
 _NAMES_AT_ONCE = 2**16
 
 Document = Mapping[Any, float] | Iterable[str | int]
@@ -85,14 +86,15 @@ def embed_sparse(pipeline: Pipeline, matrix: Any, out: Floats, scale: float) -> 
 def _owners(starts: Integers, span: slice) -> Integers:
     """For each entry in the span, the compressed row or column that it belongs to."""
     ends = np.array([span.start, span.stop - 1], starts.dtype)
-    first, last = np.searchsorted(starts, ends, side="right") - 1
-    edges: Integers = np.clip(starts[first : last + 2], span.start, span.stop)
-    return np.repeat(np.arange(first, last + 1, dtype=starts.dtype), edges[1:] - edges[:-1])
+    first, stop = starts.searchsorted(ends, "right").tolist()
+    edges = starts[first - 1 : stop + 1].copy()
+    edges[0], edges[-1] = span.start, span.stop
+    return np.arange(first - 1, stop, dtype=starts.dtype).repeat(edges[1:] - edges[:-1])
 
 
 def _embed_by_rows(pipeline: Pipeline, matrix: Any, out: Floats, scale: float) -> bool:
     starts = matrix.indptr
-    marks = np.arange(0, starts[-1], RUN_UPDATES).astype(starts.dtype)
+    marks = np.arange(0, starts[-1], _RUN).astype(starts.dtype)
     cuts = sorted({0, *np.searchsorted(starts, marks).tolist(), len(out)})
     finite = []
 
