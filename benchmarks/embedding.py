@@ -62,16 +62,20 @@ def word_counts() -> scipy.sparse.csr_array:
 
 def sparse_rows(counts: scipy.sparse.csr_array) -> Iterator[Row]:
     t = jlsketch.make_transform(method="sparse", input_dim=2**20, seed=0)
-    ours = best_seconds(partial(t.embed, counts), 10)
+    peers = [
+        SparseRandomProjection(GAUSSIAN_DIM, dense_output=dense, random_state=0).fit(counts)
+        for dense in (False, True)
+    ]
+    # They take turns, so that a slow spell of the machine falls on all.
+    calls = [partial(call, counts) for call in (t.embed, *(peer.transform for peer in peers))]
+    ours, *others = np.min([[best_seconds(call, 3) for call in calls] for _ in range(8)], axis=0)
     used = np.unique(counts.indices)
     sample = scipy.sparse.eye_array(2**20, format="csr")[used[:20_000]]
     lost = 1 - t.embed(sample).any(axis=1).mean()
     yield ["jlsketch `sparse`", f"{ours * 1e3:.1f}", f"{lost:.0%}", ""]
-    for dense in (False, True):
-        peer = SparseRandomProjection(GAUSSIAN_DIM, dense_output=dense, random_state=0).fit(counts)
-        theirs = best_seconds(partial(peer.transform, counts))
+    for peer, theirs in zip(peers, others, strict=True):
         lost = 1 - np.isin(used, peer.components_.indices).mean()
-        name = f"`SparseRandomProjection(dense_output={dense})`"
+        name = f"`SparseRandomProjection(dense_output={peer.dense_output})`"
         yield [name, f"{theirs * 1e3:.1f}", f"{lost:.0%}", against(theirs / ours, 1.5)]
 
 

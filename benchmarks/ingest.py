@@ -70,6 +70,11 @@ def redis_rate() -> float:
             redis.wait()
 
 
+def await_checkpoint(server: ServerProcess, path: str) -> None:
+    """One more write waits for any checkpoint that the last body has set off."""
+    word_stream.post(server, f"{path}/updates", b'{"updates": []}')
+
+
 def bulk_rate(content_type: str, *, as_stream: bool = False) -> tuple[float, int]:
     """Updates a second, and the checkpoints made meanwhile."""
     data = bodies(content_type) * PASSES
@@ -79,8 +84,7 @@ def bulk_rate(content_type: str, *, as_stream: bool = False) -> tuple[float, int
             word_stream.post(server, f"{path}/stream?stream_id=s", iter(data))
         else:
             send(server, path, data, content_type)
-        # One more write waits for any checkpoint that the last body has set off.
-        word_stream.post(server, f"{path}/updates", b'{"updates": []}')
+        await_checkpoint(server, path)
         seconds = time.perf_counter() - start
         assert metric(server, "jlsketch_records_total") == PASSES * len(updates())
         return PASSES * len(updates()) / seconds, int(metric(server, "jlsketch_checkpoints_total"))
@@ -114,14 +118,22 @@ def small_rows() -> Iterator[list[object]]:
     yield ["one durable update", f"{write:,.0f}", against(write / probe, 1 / 3)]
 
 
+def level_run(data: list[bytes]) -> list[float]:
+    with fresh_server() as (server, path), peaks(server) as peak:
+        start = time.perf_counter()
+        send(server, path, data, ARROW)
+        await_checkpoint(server, path)
+        seconds = time.perf_counter() - start
+        return [seconds, metric(server, "jlsketch_checkpoints_total"), *peak]
+
+
 def level_rows() -> Iterator[list[object]]:
-    data, unit = bodies(ARROW), None
-    for times in (1, 10):
-        with fresh_server() as (server, path), peaks(server) as peak:
-            seconds = send(server, path, data * PASSES * times, ARROW)
-        unit = unit or seconds
-        count = times * PASSES * len(updates())
-        yield [f"{count / 1e6:.0f} million", f"{seconds:.1f} ({seconds / unit:.1f}×)", *peak]
+    """Medians of three runs each. They take turns, so that a slow spell falls on both lengths."""
+    data, lengths = bodies(ARROW) * PASSES, (1, 10)
+    runs = np.median([[level_run(data * times) for times in lengths] for _ in range(3)], axis=0)
+    for times, (seconds, *counts) in zip(lengths, runs, strict=True):
+        size = f"{times * PASSES * len(updates()) / 1e6:.0f} million"
+        yield [size, f"{seconds:.1f} ({seconds / runs[0, 0]:.1f}×)", *map(int, counts)]
 
 
 @contextlib.contextmanager
@@ -170,8 +182,8 @@ def main() -> None:
     )
     print_table("64 connections", ["request", "a second", "against `/healthz`"], small_rows())
     print_table(
-        "Ten times the stream",
-        ["updates", "seconds", "peak memory, MB", "peak data folder, MB"],
+        "Ten times the stream (limit 11× the time)",
+        ["updates", "seconds", "checkpoints", "peak memory, MB", "peak data folder, MB"],
         level_rows(),
     )
     print_table("From a line sent to its query, ms", ["median", "longest"], visibility_rows())
