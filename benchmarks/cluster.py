@@ -17,9 +17,11 @@ import pyarrow as pa
 
 from benchmarks.ingest import PASSES
 from benchmarks.nats import nats_servers, nodes
-from benchmarks.report import against, print_table
-from benchmarks.word_stream import ARROW, bodies, create, metric, send, updates
+from benchmarks.report import against, best_seconds, print_table
+from benchmarks.word_stream import ARROW, BODY_RECORDS, KEYS, bodies, create, metric, send, updates
 from jlsketch_service.process import ServerProcess
+from jlsketch_service.store.change import Change, Increments
+from jlsketch_service.store.shard import Shard
 
 SEARCH_KEYS = 100_000
 LAYOUTS = [(0, 1), (1, 1), (1, 2), (1, 4), (3, 2)]  # NATS servers (0: embedded) and shards.
@@ -102,6 +104,17 @@ def rows() -> Iterator[list[object]]:
         ]
 
 
+def passing_rows() -> Iterator[list[object]]:
+    """What every node pays for an update, however many shards there are."""
+    shard, points = Shard(0, 1000), np.zeros(BODY_RECORDS, np.uint64)
+    for count in (KEYS, BODY_RECORDS):
+        codes = np.arange(BODY_RECORDS, dtype=np.int32) % count
+        keys = [f"key-{number:09}" for number in range(count)]
+        data = Change(keys, increments=Increments(codes, points)).encode()
+        seconds = best_seconds(lambda data=data: shard.part_of(Change.decode(data)))
+        yield [f"{count:,}", f"{len(data) / len(codes):.0f}", f"{seconds / len(codes) * 1e9:.0f}"]
+
+
 def main() -> None:
     header = [
         "layout",
@@ -113,6 +126,11 @@ def main() -> None:
         "its memory growth, MB",
     ]
     print_table(f"Cluster: search and memory with {SEARCH_KEYS:,} float64 keys", header, rows())
+    print_table(
+        f"Passing over other shards' updates, in a batch of {BODY_RECORDS:,}",
+        ["distinct keys of 13 bytes", "log bytes an update", "ns an update"],
+        passing_rows(),
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import trustme
 from benchmarks.forked import ForkedServer
 from benchmarks.nats import nats_servers, nodes
 from jlsketch_service.errors import Unavailable
-from jlsketch_service.store.shard import shard_of
+from jlsketch_service.store.shard import shards_of
 from tests.support.api import (
     ARROW,
     NDJSON,
@@ -24,7 +24,7 @@ from tests.support.api import (
 )
 
 OFTEN = ("--checkpoint-bytes", "50000")
-KEY_OF_SHARD = {shard_of(key, 2): key for key in "abcdef"}
+KEY_OF_SHARD = dict(zip(shards_of("abcdef", 2).tolist(), "abcdef", strict=True))
 
 
 def write_many(c, seed):
@@ -39,7 +39,7 @@ def log_start(nats):
 
 
 def test_keys_are_placed_as_in_format_1():
-    assert [shard_of(key, 4) for key in ("a", "b", "é", "10.0.0.0/8")] == [3, 3, 3, 2]
+    assert shards_of(["a", "b", "é", "10.0.0.0/8"], 4).tolist() == [3, 3, 3, 2]
 
 
 def test_any_node_sees_what_another_did_and_a_missing_shard_is_named(tmp_path, nats):

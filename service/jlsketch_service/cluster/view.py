@@ -17,7 +17,7 @@ from jlsketch_service.cluster.leases import read_table, shard_subject
 from jlsketch_service.errors import Unavailable
 from jlsketch_service.store.change import Floats
 from jlsketch_service.store.collection import Collection
-from jlsketch_service.store.shard import shard_of
+from jlsketch_service.store.shard import shards_of
 from jlsketch_service.table import Hit
 
 
@@ -75,8 +75,8 @@ class ClusterView:
 
     def fetch(self, keys: Sequence[str]) -> tuple[Floats, NDArray[np.bool_]]:
         slots: dict[int, list[int]] = {}
-        for slot, key in enumerate(keys):
-            slots.setdefault(shard_of(key, len(self._shards)), []).append(slot)
+        for slot, shard in enumerate(shards_of(keys, len(self._shards)).tolist()):
+            slots.setdefault(shard, []).append(slot)
         transform = self._collection.transform
         sums = np.zeros((len(keys), transform.output_dim), transform.dtype)
         found = np.zeros(len(keys), np.bool_)

@@ -97,7 +97,7 @@ class Change:
         summands = self.summands.select(wanted[self.summands.codes])
         increments.codes = new_code[increments.codes]
         summands.codes = new_code[summands.codes]
-        keys = [key for key, is_wanted in zip(self.keys, wanted.tolist(), strict=True) if is_wanted]
+        keys = [self.keys[code] for code in np.flatnonzero(wanted).tolist()]
         keep = None if self.keep is None else self.keep[wanted]
         return Change(keys, keep, increments, summands, self.delete)
 

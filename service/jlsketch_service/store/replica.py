@@ -54,8 +54,7 @@ class Replica:
 
     def new_bytes(self, keys: list[str]) -> int:
         """The memory that writing these keys would add. Safe beside a running fold."""
-        own = keys if self.shard.count == 1 else list(filter(self.shard.owns, keys))
-        return self.table.bytes_per_key * self.table.count_new(own)
+        return self.table.bytes_per_key * self.table.count_new(self.shard.own(keys))
 
     def _apply_record(self, record: Record) -> list[Outcome]:
         progress, commit_id = self.progress, commit_id_of(record)
@@ -77,8 +76,7 @@ class Replica:
         return outcomes
 
     def _apply_change(self, change: Change) -> None:
-        if self.shard.count > 1:
-            change = change.restrict(np.array([*map(self.shard.owns, change.keys)], np.bool_))
+        change = self.shard.part_of(change)
         if not (change.delete or change.keep is not None or change.summands):
             self._deferred.append(change)  # Consecutive small writes share their array work.
             return
