@@ -147,6 +147,15 @@ def test_a_longer_copy_resumes_and_leaves_the_original_known(scene):
     assert scene.holds(UPDATES)
 
 
+def test_a_copy_from_before_the_file_grew_needs_again(scene):
+    scene.ingest(scene.write(UPDATES[:1100]))
+    scene.ingest(scene.write(UPDATES[:1200]))
+    with pytest.raises(InputChanged, match="older copy"):
+        scene.ingest(older := scene.write(UPDATES[:1100], "backup.csv"))
+    assert scene.ingest(older, again=True) == (1100, 0, False)
+    assert scene.ingest(older) == (0, 1100, True)
+
+
 @pytest.mark.parametrize("name", ["events.csv", "edited.csv"])
 def test_a_change_in_what_was_sent_is_refused_until_it_is_undone(scene, name):
     sent = scene.interrupt(scene.write(UPDATES))

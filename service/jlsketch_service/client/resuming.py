@@ -133,6 +133,13 @@ class Survey:
                     "from there, or pass --again to add all of the input on top of them",
                     committed=run.sent,
                 )
+            if self._may_match(run) and _TELLING_RECORDS <= self._tally.count < run.sent:
+                raise InputChanged(
+                    f"an earlier ingest sent {run.sent:,} records, and this input's "
+                    f"{self._tally.count:,} seem to be the first of them, as in an older copy; "
+                    "leave it out, or pass --again to add it on top of them",
+                    committed=run.sent,
+                )
 
     def _has_changed(self, run: Run, source: str | None) -> bool:
         is_alike = not run.is_finished and self._shared(run) >= _TELLING_RECORDS
