@@ -29,6 +29,7 @@ UPDATE_FORMS = {
     "pandas": lambda c: c.update(pd.DataFrame(COLUMNS, index=[7, 3, 5])),
     "pandas, own names": lambda c: c.update(LOG, **OWN_NAMES),
     "pandas, key as index": lambda c: c.update(LOG.set_index("host"), **OWN_NAMES),
+    "pandas, value as index": lambda c: c.update(pd.DataFrame(COLUMNS).set_index("value")),
     "pandas, grouped": lambda c: c.update(
         LOG.groupby(["host", "path"])[["bytes"]].sum(), **OWN_NAMES
     ),
@@ -134,6 +135,7 @@ def _with_last(matrix, value):
         (lambda c: c.set_vectors(MATRIX, NAMES[:2]), "3 and 2"),
         (lambda c: c.set_vectors(MATRIX, ["p", "q", ""]), r"keys\[2\]"),
         (lambda c: c.set_vectors(MATRIX), "need keys"),
+        (lambda c: c.set_vectors(MATRIX, set(NAMES)), "in the order of the vectors"),
         (lambda c: c.set_vectors(MATRIX, "pqr"), "a list of keys"),
         (lambda c: c.add_vectors(MATRIX.tolist(), "pqr"), "a list of keys"),
         (lambda c: c.merge("m", ["p", "q"]), '"combine".*"features"'),
@@ -150,6 +152,9 @@ def _with_last(matrix, value):
         (lambda c: c.update(key=KEYS, feature=["x"]), "one length"),
         (lambda c: c.update(pd.DataFrame(COLUMNS).assign(value=[1, 2, np.nan])), "row 2"),
         (lambda c: c.update(pd.DataFrame(COLUMNS).assign(key=["a", 2, 3.5])), "one type"),
+        (lambda c: c.update(pd.DataFrame(COLUMNS).astype({"value": "Sparse"})), "must be dense"),
+        (lambda c: c.update(pd.DataFrame(COLUMNS).to_dict()), "a dict for 'key'"),
+        (lambda c: c.update(key="a", feature={"x": 2}), "a dict for 'feature'"),
         (lambda c: c.update(LOG), "feature"),
         (lambda c: c.update("events.csv"), "ingest for a file"),
         (lambda c: c.update(MATRIX[:, :3]), "add_vectors for a matrix"),

@@ -21,6 +21,7 @@ from jlsketch_service.formats.checks import check_dense_length, check_numbers, n
 from jlsketch_service.formats.columns import as_floats
 from jlsketch_service.formats.files.matrices import sparse_batch
 from jlsketch_service.formats.ipc import TableReader
+from jlsketch_service.formats.layout import fold, named_roles
 from jlsketch_service.formats.options import ReadOptions
 from jlsketch_service.formats.tables import keyed_batch
 from jlsketch_service.limits import Limits
@@ -70,6 +71,10 @@ def vector_batches(vectors: Any, keys: Any) -> Iterable[Batch]:
                 f"a matrix needs a list of keys, one for each row, got the one key {show(keys)}"
             )
         vectors, keys = [vectors], [keys]
+    elif isinstance(keys, set | frozenset) or not isinstance(keys, Iterable):
+        raise InvalidInput(
+            f"keys are a list in the order of the vectors, or one string, got {type(keys).__name__}"
+        )
     names = [
         formats.check_key(plain(key), f"keys[{row}]", NO_LIMITS)
         for row, key in enumerate(keys.to_pylist() if hasattr(keys, "to_pylist") else keys)
@@ -176,14 +181,7 @@ def _table_vectors(table: Any, options: ReadOptions, needs_keys: bool) -> Iterab
 
 def _from_table(table: Any, kind: formats.Kind | None, options: ReadOptions) -> Iterable[Batch]:
     if hasattr(table, "iloc"):
-        # A named index is a column that its owner has set aside; any other only counts rows.
-        is_named = all(name is not None for name in table.index.names)
-        has_key = "key" in table.index.names or options.key_column in table.index.names
-        try:
-            table = pa.Table.from_pandas(table, preserve_index=is_named and has_key)
-        except (pa.ArrowException, OverflowError, ValueError) as error:
-            reason = "; ".join(map(str, error.args))
-            raise InvalidInput(f"a column must hold one type: {reason}") from None
+        table = _from_pandas(table, options)
     stream = pa.RecordBatchReader.from_stream(table)
     reader = TableReader(stream.schema, kind, options, NO_LIMITS)
 
@@ -195,6 +193,18 @@ def _from_table(table: Any, kind: formats.Kind | None, options: ReadOptions) -> 
                 yield batch
 
     return list(batches()) if isinstance(table, Sized) else batches()
+
+
+def _from_pandas(frame: Any, options: ReadOptions) -> pa.Table:
+    # An index with a role is a column that its owner has set aside; any other only counts rows.
+    roles = {"key", "feature", "value", *map(fold, named_roles(options).values())}
+    is_named = all(name is not None for name in frame.index.names)
+    has_role = any(fold(str(name)) in roles for name in frame.index.names)
+    try:
+        return pa.Table.from_pandas(frame, preserve_index=is_named and has_role)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
+        reason = "; ".join(map(str, error.args))
+        raise InvalidInput(f"a column must be dense and hold one type: {reason}") from None
 
 
 def _gathered(stream: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
@@ -211,6 +221,12 @@ def _gathered(stream: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]
 
 
 def _from_columns(columns: Mapping[str, Any]) -> Iterable[Batch]:
+    for name, column in columns.items():
+        if isinstance(column, Mapping):
+            raise InvalidInput(
+                f"a column is a list, an array or one value, got a dict for {show(name)}; "
+                "use add_vectors for a dict from feature to value"
+            )
     lengths = {
         name: len(column)
         for name, column in columns.items()
