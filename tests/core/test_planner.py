@@ -31,6 +31,8 @@ def test_the_defaults():
         ({"input_dim": 4096, "input": "sparse"}, "sparse", "float64"),
         ({"input_dim": 2**30}, "sparse", "float32"),
         ({"input_dim": 500, "input": "sparse"}, "identity", "float64"),
+        ({"input_dim": 576, "input": "sparse"}, "identity", "float64"),
+        ({"input_dim": 577, "input": "sparse"}, "sparse", "float64"),
         ({"input_dim": 64, "output_dim": 64}, "identity", "float32"),
     ],
 )
@@ -44,6 +46,11 @@ def test_short_vectors_are_kept_whole_with_a_warning():
     assert (p.method, p.output_dim, p.guarantee, p.eps) == ("identity", 100, "exact", 0)
     assert "nothing is saved" in p.warnings[0]
     assert "nothing is saved" in plan(method="gaussian", input_dim=100).warnings[0]
+
+
+def test_identity_has_no_other_length():
+    with pytest.raises(InvalidSpec, match="absent or the input_dim, 5, with method 'identity'"):
+        plan(method="identity", input_dim=5, output_dim=4)
 
 
 @pytest.mark.parametrize(("input_dim", "bound"), [(1024, 354), (4096, 477), (16384, 523)])

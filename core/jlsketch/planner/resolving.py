@@ -4,6 +4,7 @@ from bisect import bisect_left
 from dataclasses import replace
 
 from jlsketch.errors import InvalidSpec, PlanTooLarge
+from jlsketch.methods.base import Method
 from jlsketch.methods.tails import UNREACHABLE
 from jlsketch.planner.words import DEFAULT_EPS, Words
 from jlsketch.stages.base import Limit, Stage
@@ -79,11 +80,17 @@ def fits(words: Words) -> Words | None:
     return None if isinstance(spec, Limit) else spec
 
 
+def _free_dim(method: Method) -> int:
+    """The length that a method takes if none is given, which may be rounded up from its least."""
+    least = method.least_dim()
+    return method.design()[0] if least <= MAX_OUTPUT_DIM else least
+
+
 def _automatic(words: Words) -> Words:
     length = words.input_dim
     dense = words.input == "dense" and length is not None and length <= MAX_LENGTH
     words = replace(words, method="srht" if dense else "sparse")
-    if length is not None and length <= (words.output_dim or words.aimed().least_dim()):
+    if length is not None and length <= (words.output_dim or _free_dim(words.aimed())):
         return replace(words, method="identity", output_dim=None)
     return words
 

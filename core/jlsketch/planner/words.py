@@ -154,6 +154,9 @@ def _check_together(words: Words) -> None:
             f"method {words.method!r} needs input_dim, got none; give the vectors' length, "
             "or use method 'sparse'"
         )
+    if words.method == "identity" and words.output_dim not in (None, words.input_dim):
+        rule = f"absent or the input_dim, {words.input_dim}, with method 'identity'"
+        raise refuse("output_dim", rule, words.output_dim)
 
 
 def read_words(given: Mapping[str, Any]) -> Words:
