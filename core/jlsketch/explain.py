@@ -69,32 +69,38 @@ def coordinates(
     elif t.guarantee == "conditional":
         found = _by_variance(t, sums, length, points)
     else:
-        found = _by_product(t, sums, length, points)
+        found = _by_product(t, length, *_products(t, sums, points))
     slack = blur * lengths(sides).sum()
     low, high = np.minimum(found.low, found.values), np.maximum(found.high, found.values)
     return found._replace(low=low - slack, high=high + slack)
 
 
 def _by_median(t: Columns, blocks: int, sums: Floats, length: float, points: Points) -> Estimates:
-    """Each block errs upward or downward as a coin falls, so the truth lies among their votes."""
+    """Each block errs upward or downward as a coin falls, so the truth lies among their votes.
+
+    One collision can stretch that range by a whole coordinate, so the column's interval cuts it.
+    """
     # misses[i]: the chance that the truth is outside the votes, less i of them at each end.
     misses = 2 * bdtr(np.arange((blocks + 1) // 2), blocks, 0.5)
     trim = max(int(np.count_nonzero(misses <= t.pair_delta)) - 1, 0)
-    values, low, high = np.empty((3, len(points)))
+    values, means, low, high = np.empty((4, len(points)))
     for part in _parts(len(points), blocks):
         rows, signs = t.cells(points[part])
         votes = np.sort(sums[rows] * signs, axis=1) + 0.0  # No negative zero.
-        values[part] = np.median(votes, axis=1)
+        values[part], means[part] = np.median(votes, axis=1), votes.mean(axis=1)
         low[part], high[part] = votes[:, trim], votes[:, -1 - trim]
-    if misses[trim] > 3 * t.pair_delta:  # Too few blocks to match the interval of other methods.
-        return _by_product(t, sums, length, points)._replace(values=values)
+    # A column has length 1, and its product with the sketch is the mean of the votes.
+    column = _by_product(t, length, means, np.ones(len(points)))
+    if misses[trim] > t.pair_delta:  # Too few blocks for the votes to be trusted.
+        return column._replace(values=values)
+    low, high = np.maximum(low, column.low), np.minimum(high, column.high)
+    miss = 3 * t.pair_delta + float(misses[trim])
     # The coins are fair only as far as the hash is, whatever is proven of the distances.
-    return Estimates(values, low, high, confidence_of(float(misses[trim])), "calibrated")
+    return Estimates(values, low, high, confidence_of(miss), "calibrated")
 
 
-def _by_product(t: Columns, sums: Floats, length: float, points: Points) -> Estimates:
+def _by_product(t: Columns, length: float, values: Floats, squares: Floats) -> Estimates:
     """With u the vector's direction and e the point's axis, this rests on u, u + e and u - e."""
-    values, squares = _products(t, sums, points)
     shortest, longest = 1 - t.eps, 1 + t.eps
     energy = length * np.maximum(shortest + squares / shortest, longest + squares / longest)
     low, high = polarize(t.eps, values, energy)

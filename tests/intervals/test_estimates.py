@@ -129,7 +129,17 @@ def test_the_median_recovers_a_small_count_beside_a_huge_one(sparse):
     found = explain.coordinates(sparse, a, points, sparse.scale, minus=b)
     assert found.values.tolist() == [1e9, 3, 0, -7, 0]
     assert np.median(found.high - found.low) < 20  # The other methods' would be 4e8.
-    assert found.confidence >= 0.997
+    assert found.confidence >= 0.996
+
+
+def test_a_collision_does_not_hide_a_large_coordinate(sparse):
+    points = sparse.locate_indices(np.arange(200, dtype=np.uint64))
+    rows, signs = sparse.cells(points)
+    rival = int(((rows == rows[0]) & (signs != signs[0])).any(axis=1).argmax())
+    (sums,) = counts(sparse, {0: 5, rival: 5})
+    assert (sums[rows[0]] * signs[0]).min() == 0
+    found = explain.coordinates(sparse, sums, points[:1], sparse.scale)
+    assert 2.5 < found.low[0] <= found.values[0] == 5 <= found.high[0]
 
 
 def test_points_are_explained_alike_in_one_part_or_many(sparse, monkeypatch):
