@@ -130,6 +130,15 @@ def test_explain_names_the_coordinates_that_differ(c):
     refused(c.post("explain", {"a": "a"}), 422, None, "features", "indices")
 
 
+def test_a_sketch_whose_sums_could_overflow_float32_is_refused(create):
+    c = create(input_dim=4096)
+    size, fingerprint = c.info["output_dim"], c.info["fingerprint"]
+    vectors = [{"key": "a", "sketch": [x] * size, "fingerprint": fingerprint} for x in (1, 1e29)]
+    refused(c.post("vectors", {"vectors": vectors}), 422, None, "vectors[1]", "float64")
+    c.add(("a", 0, 1e18))
+    refused(c.post("merge", {"into": "a", "from": {"combine": {"a": 1e12}}}), 422, None, "weights")
+
+
 def test_merge_sums_decays_and_refuses_to_overflow(c):
     def merge(into, source, **more):
         return c.post("merge", {"into": into, "from": source, **more})

@@ -8,13 +8,12 @@ import numpy as np
 from jlsketch import Transform, explain, metrics
 from jlsketch.errors import InvalidInput, ZeroVector
 from jlsketch_service import formats
-from jlsketch_service.batch import MAX_SKETCH_VALUE
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
 from jlsketch_service.store import work
 from jlsketch_service.store.change import Change, Summands
 from jlsketch_service.store.operands import Operands, check_result_size
-from jlsketch_service.store.sketching import locate, to_sketches
+from jlsketch_service.store.sketching import locate, max_sketch_value, to_sketches
 from jlsketch_service.store.view import View, fetch_all
 from jlsketch_service.table import Hit
 
@@ -141,9 +140,9 @@ class Queries:
             own, found = view.fetch([into])
             result = sums + keep * own.astype(np.float64) if found[0] else sums
             largest = max(np.abs(sums).max(), np.abs(result).max()) * transform.scale
-            if largest > MAX_SKETCH_VALUE:
+            if largest > (most := max_sketch_value(transform)):
                 raise InvalidInput(
-                    f"a sketch's numbers must stay within {MAX_SKETCH_VALUE:g}, but this merge "
+                    f"a sketch's numbers must stay within {most:.3g}, but this merge "
                     f"would reach {largest:.3g}; use smaller weights"
                 )
             summands = Summands(np.zeros(1, np.int32), sums.astype(transform.dtype))

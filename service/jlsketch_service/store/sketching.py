@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jlsketch import Transform
 from jlsketch.errors import IncompatibleSketch, InvalidInput
-from jlsketch_service.batch import Batch, Entries, Rows
+from jlsketch_service.batch import MAX_SKETCH_VALUE, Batch, Entries, Rows
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
 from jlsketch_service.store.change import Change, Codes, Floats, Increments, Summands
@@ -48,6 +48,11 @@ def to_sums(transform: Transform, batch: Batch) -> Floats:
 def to_sketches(transform: Transform, sums: Floats) -> Floats:
     sketches: Floats = sums * sums.dtype.type(transform.scale)
     return sketches
+
+
+def max_sketch_value(transform: Transform) -> float:
+    """float32 has to hold the unscaled sums, which some methods make much larger."""
+    return MAX_SKETCH_VALUE * (min(transform.scale, 1) if transform.dtype == np.float32 else 1)
 
 
 def check_fingerprint(transform: Transform, given: str, place: str) -> None:
@@ -124,6 +129,7 @@ def _row_sums(transform: Transform, rows: Rows, place: Callable[[int], str]) -> 
                 f"{first}: a sketch must have output_dim = {transform.output_dim} numbers, "
                 f"got {length}"
             )
+        _check_size(transform, values, lambda row: place(int(rows.records[row])))
         return _unscale(transform, values)
     if transform.input_dim not in (None, length):
         raise InvalidInput(
@@ -131,6 +137,15 @@ def _row_sums(transform: Transform, rows: Rows, place: Callable[[int], str]) -> 
             f"got {length}"
         )
     return transform.sums(values)
+
+
+def _check_size(transform: Transform, sketches: Floats, place: Callable[[int], str]) -> None:
+    peaks, most = np.abs(sketches).max(axis=1), max_sketch_value(transform)
+    if peaks[row := int(peaks.argmax())] > most:
+        raise InvalidInput(
+            f"{place(row)}: a sketch's numbers must be at most {most:.3g} in size in this "
+            f"collection, got {peaks[row]:.3g}; scale the vector down, or use dtype 'float64'"
+        )
 
 
 def _unscale(transform: Transform, sketches: Floats) -> Floats:
