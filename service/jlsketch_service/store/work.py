@@ -10,7 +10,7 @@ from jlsketch_service.limits import Limits
 
 _SCANNED_PER_OPERATION = 32  # A search compares that many bytes of the shadow in one instruction.
 _ENTRIES_PER_PASS = 2**14  # A sketch's later stages run again for each so many of its entries.
-_DRAWING = {"gaussian": 128, "other": 16}  # Operations to draw one entry of a dense matrix.
+_DRAWING = {"gaussian": 128, "ternary": 16, "signs": 4}  # Operations for a dense matrix's entry.
 
 
 def check_sketching(transform: Transform, batch: Batch, sketches: int, limits: Limits) -> None:
@@ -38,7 +38,7 @@ def _sketching(plan: Plan, values: int, columns: int, sketches: int) -> int:
     first = stages[0]
     if first["kind"] != "entries":
         return int(values * first.get("entries_per_column", 1) + later)
-    drawing = _DRAWING.get(first["law"], _DRAWING["other"])
+    drawing = _DRAWING[first["law"]]
     return int(first["output_dim"] * (values + columns * drawing) + later)
 
 
