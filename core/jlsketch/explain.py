@@ -44,11 +44,13 @@ def coordinates(
     points: Points,
     scale: float = 1.0,
     minus: ArrayLike | None = None,
+    cancelled: float = 0.0,
 ) -> Estimates:
     """Estimate, at each point, the vector whose sketch is `(sketch - minus) * scale`.
 
     Points come from the transform's `locate_indices` or `locate_features`. Given both sides of a
-    difference, the intervals also allow for the rounding that each has suffered.
+    difference, the intervals also allow for the rounding that each has suffered. `cancelled` is
+    as in `metrics.estimate`, for both sides together.
     """
     if t.norm == "l1":
         raise UnsupportedMetric(
@@ -60,7 +62,8 @@ def coordinates(
     sides, blur = np.array([first, second], np.float64), rounding(t, first, second) * scale
     if t.method == "identity":  # Its points are the indices themselves.
         sides = sides[:, points]
-        values, stored = (sides[0] - sides[1]) * scale, blur * np.abs(sides).sum(axis=0)
+        values = (sides[0] - sides[1]) * scale
+        stored = blur * (np.abs(sides).sum(axis=0) + cancelled)
         return Estimates(values, values - stored, values + stored, 1.0, t.guarantee)
     sums = (sides[0] - sides[1]) * (scale / t.scale)  # Unscaled counts stay whole.
     length = lengths(sums[None]).item() * t.scale
@@ -70,7 +73,7 @@ def coordinates(
         found = _by_variance(t, sums, length, points)
     else:
         found = _by_product(t, length, *_products(t, sums, points))
-    slack = blur * lengths(sides).sum()
+    slack = blur * (lengths(sides).sum() + cancelled)
     low, high = np.minimum(found.low, found.values), np.maximum(found.high, found.values)
     return found._replace(low=low - slack, high=high + slack)
 

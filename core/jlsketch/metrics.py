@@ -16,6 +16,9 @@ from jlsketch.errors import IncompatibleSketch, InvalidInput, UnsupportedMetric,
 __all__ = ["METRICS", "Estimate", "Estimates", "estimate", "estimate_matrix"]
 
 Floats = NDArray[np.float64]
+# For each sketch of a and of b that is a sum: by how much it is shorter than its terms end to end.
+# Their rounding does not cancel with them.
+Cancelled = tuple[ArrayLike, ArrayLike]
 
 METRICS = ("euclidean", "cosine", "dot")
 MAX_COORDINATE = 1e100  # No sum of squares can overflow.
@@ -84,10 +87,11 @@ def estimate(
     b: ArrayLike | None = None,
     metric: str = "euclidean",
     scale: float = 1.0,
+    cancelled: Cancelled = (0, 0),
 ) -> Estimate:
     """Compare the vectors behind the sketches `a * scale` and `b * scale`.
 
-    Without `b`, the answer is the norm of `a`.
+    Without `b`, the answer is the norm of `a`. `cancelled` is in the units of `a` and `b`.
     """
     check_metric(t, metric)
     first = as_sketches(t, a, "a", ndim=1)
@@ -97,29 +101,41 @@ def estimate(
             "give b, or ask for 'euclidean' to get the norm of a"
         )
     second = np.zeros_like(first) if b is None else as_sketches(t, b, "b", ndim=1)
-    values, low, high, confidence, label = _compare(t, first[None], second[None], metric, scale)
+    values, low, high, confidence, label = _compare(
+        t, first[None], second[None], metric, scale, cancelled
+    )
     return Estimate(values.item(), low.item(), high.item(), confidence, label)
 
 
 def estimate_matrix(
-    t: Promise, a: ArrayLike, b: ArrayLike, metric: str = "euclidean", scale: float = 1.0
+    t: Promise,
+    a: ArrayLike,
+    b: ArrayLike,
+    metric: str = "euclidean",
+    scale: float = 1.0,
+    cancelled: Cancelled = (0, 0),
 ) -> Estimates:
     """Compare each row of `a` (m × output_dim) with each row of `b` (n × output_dim): m × n."""
     check_metric(t, metric)
     first, second = as_sketches(t, a, "a", ndim=2), as_sketches(t, b, "b", ndim=2)
-    return _compare(t, first, second, metric, scale)
+    return _compare(t, first, second, metric, scale, cancelled)
 
 
 def bounds(
-    t: Promise, metric: str, values: ArrayLike, norms_a: ArrayLike, norms_b: ArrayLike
+    t: Promise,
+    metric: str,
+    values: ArrayLike,
+    norms_a: ArrayLike,
+    norms_b: ArrayLike,
+    cancelled: Cancelled = (0, 0),
 ) -> tuple[Floats, Floats, float]:
     """`low`, `high` and `confidence` for estimates made elsewhere, such as in a search.
 
-    The values are as `estimate` gives them, and the norms are those of the two scaled sketches.
+    The values are as `estimate` gives them. The norms and `cancelled` are of the scaled sketches.
     """
     check_metric(t, metric)
-    arrays = (np.asarray(array, np.float64) for array in (values, norms_a, norms_b))
-    return _intervals(t, metric, rounding(t), *arrays)
+    values, norms_a, norms_b = (np.asarray(x, np.float64) for x in (values, norms_a, norms_b))
+    return _intervals(t, metric, rounding(t), values, (norms_a, norms_b), cancelled)
 
 
 def as_sketches(t: Promise, given: ArrayLike, name: str, ndim: int) -> NDArray[Any]:
@@ -177,7 +193,9 @@ def polarize(eps: float, dots: Floats, energy: Floats) -> tuple[Floats, Floats]:
     return (centre - reach) / shrink, (centre + reach) / shrink
 
 
-def _compare(t: Promise, a: NDArray[Any], b: NDArray[Any], metric: str, scale: float) -> Estimates:
+def _compare(
+    t: Promise, a: NDArray[Any], b: NDArray[Any], metric: str, scale: float, cancelled: Cancelled
+) -> Estimates:
     blur = rounding(t, a, b)
     a, b = a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
     norms_a, norms_b = lengths(a, t.norm), lengths(b, t.norm)
@@ -187,8 +205,9 @@ def _compare(t: Promise, a: NDArray[Any], b: NDArray[Any], metric: str, scale: f
         values = (a @ b.T) * (scale * scale)
     else:
         values = _cosines(_directions(a, norms_a, "a"), _directions(b, norms_b, "b"))
-    interval = _intervals(t, metric, blur, values, norms_a[:, None] * scale, norms_b * scale)
-    return Estimates(values, *interval, t.guarantee)
+    norms = norms_a[:, None] * scale, norms_b * scale
+    cancelled = np.reshape(cancelled[0], (-1, 1)) * scale, np.asarray(cancelled[1]) * scale
+    return Estimates(values, *_intervals(t, metric, blur, values, norms, cancelled), t.guarantee)
 
 
 def _distances(a: Floats, b: Floats, norm: str = "l2") -> Floats:
@@ -227,30 +246,45 @@ def _cosines(a: Floats, b: Floats) -> Floats:
 
 
 def _intervals(
-    t: Promise, metric: str, blur: float, values: Floats, norms_a: Floats, norms_b: Floats
+    t: Promise,
+    metric: str,
+    blur: float,
+    values: Floats,
+    norms: tuple[Floats, Floats],
+    cancelled: Cancelled,
 ) -> tuple[Floats, Floats, float]:
     arithmetic = (t.output_dim + 8) * 2.0**-52  # The relative error of one float64 sum, twice over.
+    norms_a, norms_b = norms
+    bulk_a, bulk_b = norms_a + np.asarray(cancelled[0]), norms_b + np.asarray(cancelled[1])
     if metric == "euclidean":
-        slack = blur * t.norm_factor * (norms_a + norms_b) + arithmetic * values
+        slack = blur * t.norm_factor * (bulk_a + bulk_b) + arithmetic * values
         low, high = np.maximum(values - slack, 0) / (1 + t.eps), (values + slack) / (1 - t.eps)
         return low, high, confidence_of(t.pair_delta)
     if metric == "dot":
-        low, high = _dot_interval(t.eps, values, norms_a * norms_b, 3 * (blur + arithmetic))
+        moved = blur * (bulk_a * norms_b + norms_a * bulk_b + blur * bulk_a * bulk_b)
+        slack = 1.5 * moved + 3 * arithmetic * norms_a * norms_b
+        low, high = _dot_interval(t.eps, values, norms_a * norms_b, slack)
     else:
-        low, high = _cosine_interval(t.eps, values, 3 * blur + 32 * arithmetic)
+        turn = _turn(blur * bulk_a, norms_a) + _turn(blur * bulk_b, norms_b)
+        low, high = _cosine_interval(t.eps, values, turn + 32 * arithmetic)
     return np.minimum(low, values), np.maximum(high, values), confidence_of(4 * t.pair_delta)
 
 
-def _dot_interval(eps: float, dots: Floats, norms: Floats, blur: float) -> tuple[Floats, Floats]:
+def _turn(moved: Floats, norms: Floats) -> Floats:
+    """The angle by which rounding may have turned a sketch: any, if it may be rounding alone."""
+    share = np.divide(moved, norms, out=np.full(np.shape(moved), 2.0), where=moved < norms)
+    return np.asarray(math.pi / 2 * share)
+
+
+def _dot_interval(eps: float, dots: Floats, norms: Floats, slack: Floats) -> tuple[Floats, Floats]:
     """With u, w the unit vectors of a and b, this rests on u, w, u + w and u - w."""
-    slack = blur * norms
     energy = 2 * (norms + slack) * (1 + eps**2) / (1 - eps**2)
     largest = (norms + slack) / (1 - eps) ** 2  # Cauchy–Schwarz.
     low, high = polarize(eps, dots - slack, energy)[0], polarize(eps, dots + slack, energy)[1]
     return np.maximum(low, -largest), np.minimum(high, largest)
 
 
-def _cosine_interval(eps: float, values: Floats, blur: float) -> tuple[Floats, Floats]:
+def _cosine_interval(eps: float, values: Floats, blur: Floats) -> tuple[Floats, Floats]:
     """This rests on four directions, 45° apart, in the plane of a and b."""
     stretch = (1 + eps) / (1 - eps)
     shear = 2 * eps / (1 - eps**2)  # The largest cosine between the sketches of the two bisectors.

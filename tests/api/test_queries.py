@@ -130,6 +130,24 @@ def test_explain_names_the_coordinates_that_differ(c):
     refused(c.post("explain", {"a": "a"}), 422, None, "features", "indices")
 
 
+def test_intervals_allow_for_the_rounding_of_terms_that_cancel(create):
+    c, y = create(input_dim=2), np.array([1.0, 1.0])
+    rows = {"a": [1000.1, 0.2], "b": [1000, 0], "y": y.tolist()}
+    c.ask("vectors", vectors=[{"key": key, "dense": row} for key, row in rows.items()])
+    change = {"combine": {"a": 1, "b": -1}}
+    for metric in METRICS:
+        truth = exact(metric, np.array([0.1, 0.2]), y)
+        matrix = c.ask("distances", a=["y"], b=["y", change], metric=metric)
+        for found in (
+            c.ask("distance", a=change, b="y", metric=metric),
+            c.ask("search", query=change, prefix="y", metric=metric)["results"][0],
+            {end: matrix[end][0][1] for end in ("low", "high")},
+        ):
+            assert found["low"] <= truth <= found["high"] < found["low"] + 0.01
+    (found,) = c.ask("explain", a=change, indices=[0])["results"]
+    assert found["low"] <= 0.1 <= found["high"]
+
+
 def test_a_sketch_whose_sums_could_overflow_float32_is_refused(create):
     c = create(input_dim=4096)
     size, fingerprint = c.info["output_dim"], c.info["fingerprint"]

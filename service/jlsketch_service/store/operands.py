@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jlsketch import Transform
 from jlsketch.errors import InvalidInput
+from jlsketch.metrics import Floats, lengths
 from jlsketch_service import formats
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
@@ -30,6 +30,7 @@ class Operands:
         limits: Limits,
     ) -> None:
         check_result_size(len(items) * transform.output_dim, "the operands' sketches", limits)
+        self._norm = transform.norm
         self._sums = np.zeros((len(items), transform.output_dim))
         self._terms: list[tuple[int, str, float]] = []
         slots = []
@@ -53,16 +54,17 @@ class Operands:
         self._terms = [(i, name, 0.0 if name == key else w) for i, name, w in self._terms]
         return weight
 
-    def resolve(self, view: View) -> NDArray[np.float64]:
-        """The unscaled sketch of each operand."""
-        sums = self._sums.copy()
+    def resolve(self, view: View) -> tuple[Floats, Floats]:
+        """The unscaled sketch of each operand, and the length that cancelled among its terms."""
+        sums, bulk = self._sums.copy(), np.zeros(len(self._sums))
         step = max(1, PAGE_BYTES // (8 * sums.shape[1]))
         for start in range(0, len(self._terms), step):
             slots, keys, weights = zip(*self._terms[start : start + step], strict=True)
             weighted = fetch_all(view, keys) * np.array(weights)[:, None]
             distinct, firsts = np.unique(slots, return_index=True)
             sums[distinct] += np.add.reduceat(weighted, firsts)
-        return sums
+            bulk[distinct] += np.add.reduceat(lengths(weighted, self._norm), firsts)
+        return sums, np.maximum(bulk - lengths(sums, self._norm), 0)
 
 
 def check_result_size(count: int, what: str, limits: Limits) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jlsketch import Transform, explain, metrics
 from jlsketch.errors import InvalidInput, ZeroVector
+from jlsketch.metrics import Floats
 from jlsketch_service import formats
 from jlsketch_service.errors import TooLarge
 from jlsketch_service.limits import Limits
@@ -49,14 +50,13 @@ class Queries:
         return run
 
     def distance(self, a: Any, b: Any, metric: str) -> Query:
-        metrics.check_metric(self._transform, metric)
+        transform = self._transform
+        metrics.check_metric(transform, metric)
         operands = self._pair(a, b)
 
         def run(view: View) -> Json:
-            first, *second = operands.resolve(view)
-            found = metrics.estimate(
-                self._transform, first, second[0] if second else None, metric, self._transform.scale
-            )
+            first, second, cancelled = _resolve_pair(operands, view)
+            found = metrics.estimate(transform, first, second, metric, transform.scale, cancelled)
             return _fields(found, "value", "low", "high", "confidence", "guarantee")
 
         return run
@@ -71,8 +71,9 @@ class Queries:
 
         def run(view: View) -> Json:
             transform = self._transform
+            sums, cancelled = zip(left.resolve(view), right.resolve(view), strict=True)
             found = metrics.estimate_matrix(
-                transform, left.resolve(view), right.resolve(view), metric, transform.scale
+                transform, sums[0], sums[1], metric, transform.scale, cancelled
             )
             return _fields(found, "values", "low", "high", "confidence", "guarantee")
 
@@ -111,9 +112,9 @@ class Queries:
         points, firsts = np.unique(locate(transform, coordinates, place), return_index=True)
 
         def run(view: View) -> Json:
-            first, *second = operands.resolve(view)
+            first, second, cancelled = _resolve_pair(operands, view)
             found = explain.coordinates(
-                transform, first, points, transform.scale, minus=second[0] if second else None
+                transform, first, points, transform.scale, second, sum(cancelled)
             )
             results = [
                 {
@@ -136,7 +137,7 @@ class Queries:
         keep = operands.take_weight(into) + (mode == "add")
 
         def run(view: View) -> Change:
-            sums = operands.resolve(view)
+            sums, _ = operands.resolve(view)
             own, found = view.fetch([into])
             result = sums + keep * own.astype(np.float64) if found[0] else sums
             largest = max(np.abs(sums).max(), np.abs(result).max()) * transform.scale
@@ -182,7 +183,7 @@ class Queries:
         def run(view: View) -> Json:
             if len(queries) > 1:  # One query cannot be split, and the memory budget bounds it.
                 work.check_search(len(queries), len(view), size, transform.output_dim, limits)
-            sums = operands.resolve(view)
+            sums, cancelled = operands.resolve(view)
             if metric == "cosine" and not (has_direction := sums.any(axis=1)).all():
                 raise ZeroVector(
                     f"{place(int(has_direction.argmin()))} has norm 0, so it has no direction "
@@ -192,22 +193,25 @@ class Queries:
             if radius is not None:
                 sign = -1 if metric == "dot" else 1
                 found = [[h for h in f if sign * (h.value * unit - radius) <= 0] for f in found]
-            norms = metrics.lengths(sums, transform.norm) * transform.scale
-            return self._with_intervals(found, norms, metric, unit) | {"limit": size}
+            sizes = np.array([metrics.lengths(sums, transform.norm), cancelled]) * transform.scale
+            return self._with_intervals(found, sizes, metric, unit) | {"limit": size}
 
         return run
 
     def _with_intervals(
-        self, found: list[list[Hit]], query_norms: Any, metric: str, unit: float
+        self, found: list[list[Hit]], query_sizes: Floats, metric: str, unit: float
     ) -> Json:
+        """`query_sizes` has two rows: the queries' norms, and the lengths that cancelled."""
+        norms, cancelled = query_sizes.repeat([len(hits) for hits in found], axis=1)
         hits = [hit for hits in found for hit in hits]
         values = np.array([hit.value for hit in hits]) * unit
         low, high, confidence = metrics.bounds(
             self._transform,
             metric,
             values,
-            np.repeat(query_norms, [len(hits) for hits in found]),
+            norms,
             np.array([hit.norm for hit in hits]) * self._transform.scale,
+            (cancelled, 0),
         )
         intervals = zip(values.tolist(), low.tolist(), high.tolist(), strict=True)
         results = [
@@ -232,6 +236,16 @@ class Queries:
         if asked is not None and asked > most:
             raise TooLarge(f"limit must be at most {most} (--max-results), got {asked}")
         return min(default, most) if asked is None else asked
+
+
+def _resolve_pair(
+    operands: Operands, view: View
+) -> tuple[Floats, Floats | None, tuple[float, float]]:
+    """The sketches of a and of any b, and what cancelled in each."""
+    sums, cancelled = operands.resolve(view)
+    if len(sums) == 1:
+        return sums[0], None, (cancelled[0], 0.0)
+    return sums[0], sums[1], (cancelled[0], cancelled[1])
 
 
 def _fields(source: object, *names: str) -> Json:
