@@ -15,7 +15,7 @@ class Limits:
     max_query_bytes: int = _limit(16 * MIB, "Size of the JSON body of a query, merge or plan.")
     max_header_bytes: int = _limit(2**16, "Size of a request's URL and headers.")
     max_import_bytes: int = _limit(2**36, "Size of an import, which is spooled to disk.")
-    max_line_bytes: int = _limit(16 * MIB, "Length of one NDJSON or CSV line.")
+    max_line_bytes: int = _limit(16 * MIB, "Length of an NDJSON or CSV line, or a JSON record.")
     max_nesting: int = _limit(16, "Depth of a JSON document.")
     max_key_bytes: int = _limit(1024, "Length of a key in UTF-8.")
     max_dense_dim: int = _limit(2**24, "Length of a dense vector.")

@@ -10,8 +10,8 @@ import pytest
 
 from jlsketch.errors import JLSketchError
 from jlsketch_service import formats
-from jlsketch_service.errors import TooLarge
-from jlsketch_service.formats import ARROW, CSV, JSON, NDJSON, ipc
+from jlsketch_service.errors import MalformedInput, TooLarge
+from jlsketch_service.formats import ARROW, CSV, JSON, NDJSON, ipc, json_body
 from jlsketch_service.limits import MIB, Limits
 from tests.formats.helpers import arrow, body
 
@@ -146,6 +146,22 @@ def test_an_overlong_json_vector_is_refused_before_it_is_parsed():
     data = b'{"vectors":[{"dense":[' + b"0," * 2**22 + b"0]}]}"
     with memory_under(3 * len(data)), pytest.raises(TooLarge, match="max_dense_dim"):
         body(data, JSON, "embed", Limits(max_dense_dim=10, max_result_values=10))
+
+
+@pytest.mark.parametrize("before", [0, 100])
+def test_a_record_in_a_json_body_is_bounded_as_a_line_is(monkeypatch, before):
+    def read(*records):
+        data = '{"vectors":[' + ",".join([short] * before + [*records] + [short] * 100) + "]}"
+        return body(data, JSON, "vectors", Limits(max_line_bytes=2000))
+
+    monkeypatch.setattr(json_body, "PIECE_BYTES", 100)
+    short = '{"key":"a","features":{"%s":1}}' % ('},{\\"\\\\' * 10)
+    long = '{"key":"a","dense":[%s1]}' % ("0," * 900)
+    assert len(read(long)) == before + 101
+    with pytest.raises(TooLarge, match="max_line_bytes"):
+        read(long.replace("0,", "0.0,"))
+    with pytest.raises(MalformedInput):
+        read(long.replace("1]", "]"))
 
 
 @pytest.mark.parametrize(

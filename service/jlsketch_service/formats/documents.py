@@ -64,6 +64,10 @@ def check_beginning(text: bytes, limits: Limits) -> None:
             raise _syntax_error(error, text, None) from None
 
 
+def ends_in_string(text: bytes) -> bool:
+    return _marks(text, _NOT_STRUCTURE).count(b'"') % 2 == 1
+
+
 def _whole(line: int | None) -> str:
     return "the body" if line is None else f"line {line}"
 
@@ -173,7 +177,9 @@ def _syntax_error(error: orjson.JSONDecodeError, text: bytes, line: int | None) 
         text.decode()
     except UnicodeDecodeError as bad:
         line = line or text.count(b"\n", 0, bad.start) + 1
-        message = f"JSON must be UTF-8, got the byte 0x{text[bad.start]:02X}; save it as UTF-8"
+        is_gzip = text.startswith(b"\x1f\x8b")
+        remedy = "send gzip with Content-Encoding: gzip" if is_gzip else "save it as UTF-8"
+        message = f"JSON must be UTF-8, got the byte 0x{text[bad.start]:02X}; {remedy}"
         return error_at(MalformedInput, f"line {line}", message)
     place = f"line {line or error.lineno}, column {error.colno}"
     if not text.strip():

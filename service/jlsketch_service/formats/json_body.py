@@ -1,7 +1,6 @@
 """The JSON bodies `{"updates": [...]}` and `{"vectors": [...], "mode": ...}`."""
 
 import re
-from itertools import islice
 from typing import Any
 
 from jlsketch.errors import InvalidInput
@@ -13,6 +12,7 @@ from jlsketch_service.formats.checks import Kind, Mode, Place, show, show_all
 from jlsketch_service.formats.documents import (
     RepeatedField,
     check_beginning,
+    ends_in_string,
     load_document,
     load_json,
 )
@@ -25,7 +25,7 @@ _HEAD = re.compile(
     rb'(?:\xef\xbb\xbf)?\s*+\{\s*+(?:"mode"\s*+:\s*+"\w*+"\s*+,\s*+)?"(updates|vectors)"\s*+:\s*+\['
 )
 _BETWEEN_RECORDS = re.compile(rb"\}[ \t\r\n]*+,(?=[ \t\r\n]*+\{)")
-_CUT_ATTEMPTS = 8
+_REST_OF_STRING = re.compile(rb'(?:[^"\\]++|\\.)*+"')
 _SHORT_BODY = 1024
 
 
@@ -38,9 +38,10 @@ def parse_json(body: bytes, kind: Kind, limits: Limits) -> tuple[Batch, Mode | N
     if head and head[1] == name.encode():
         start = head.end()
         parts, stop = _read_pieces(body, start, name, kind, limits)
-    document = (
-        _load_rest(body, start, stop, name, limits) if start < stop else load_json(body, limits)
-    )
+    if start < stop:
+        document = _load_rest(body, start, stop, name, limits)
+    else:
+        document = _load_bounded(body, start, name, limits)
     records, mode = _unwrap(document, name, takes_mode=kind in ("vectors", "stream"))
     last = parse_records(records, kind, _items_after(parts, name), limits)
     return (join_batches([*parts, last], kind) if parts else last), mode
@@ -69,16 +70,42 @@ def _read_pieces(
 
 
 def _next_piece(body: bytes, position: int, limits: Limits) -> tuple[list[Any], int] | None:
-    for cut in islice(_BETWEEN_RECORDS.finditer(body, position + PIECE_BYTES), _CUT_ATTEMPTS):
-        try:
-            # A cut inside a string or a record cannot parse. The brackets restore the depth.
-            wrapped = load_document(b"[[%b]]" % body[position : cut.start() + 1], limits)
-        except RepeatedField:
-            raise
-        except MalformedInput:
-            continue
-        return (wrapped[0], cut.end()) if len(wrapped) == 1 else None
+    if (cut := _next_cut(body, position, limits)) is None:
+        return None
+    try:
+        # The brackets restore the depth.
+        wrapped = load_document(b"[[%b]]" % body[position : cut.start() + 1], limits)
+    except RepeatedField:
+        raise
+    except MalformedInput:
+        return None
+    return (wrapped[0], cut.end()) if len(wrapped) == 1 else None
+
+
+def _next_cut(body: bytes, position: int, limits: Limits) -> re.Match[bytes] | None:
+    """The end of the record that is open `PIECE_BYTES` on, unless that record is too long."""
+    start = position + PIECE_BYTES
+    stop = start + limits.max_line_bytes
+    while cut := _BETWEEN_RECORDS.search(body, start, stop):
+        if not ends_in_string(body[position : cut.start()]):
+            return cut
+        if (rest := _REST_OF_STRING.match(body, cut.start(), stop)) is None:
+            break
+        position = start = rest.end()
     return None
+
+
+def _load_bounded(text: bytes, start: int, name: str, limits: Limits) -> Any:
+    """What is parsed in one piece holds the GIL, so it is bounded as a line of NDJSON is."""
+    if len(text) - start > PIECE_BYTES + limits.max_line_bytes:
+        cut = _next_cut(text, start, limits)
+        check_beginning(text[: cut.end() if cut else start + 4 * PIECE_BYTES], limits)
+        raise TooLarge(
+            f'a long body must be {{"{name}": [...]}} with at most {limits.max_line_bytes} bytes '
+            f"in a record (max_line_bytes), got {len(text) - start} bytes that do not split so; "
+            "send very long vectors as Arrow"
+        )
+    return load_json(text, limits)
 
 
 def _load_rest(body: bytes, start: int, stop: int, name: str, limits: Limits) -> Any:
@@ -87,13 +114,13 @@ def _load_rest(body: bytes, start: int, stop: int, name: str, limits: Limits) ->
     brace = body.rfind(b"}", start, stop)
     head, tail = body[:start], b"0" + body[brace + 1 :]
     try:
-        document = load_json(head + tail, limits)
+        document = _load_bounded(head + tail, len(head), name, limits)
     except (MalformedInput, TooLarge):
         # Blanks in their place give the error its true line and column.
         last_line = max(body.rfind(b"\n", start, brace) + 1, start)
         head += b"\n" * body.count(b"\n", start, brace) + b" " * len(body[last_line:brace].decode())
         check_beginning(head + tail[: 4 * PIECE_BYTES], limits)
-        document = load_json(head + tail, limits)
+        document = _load_bounded(head + tail, len(head), name, limits)
     del document[name][0]
     return document
 
