@@ -237,7 +237,14 @@ def test_broken_gzip_is_refused(c):
     for data in (body[:-5], b"plain text", body + b"trailing"):
         refused(c.post("updates", content=data, headers=NDJSON | {"Content-Encoding": "gzip"}), 400)
     refused(c.post("updates", content=body, headers=NDJSON | {"Content-Encoding": "br"}), 415)
+    refused(c.post("updates", content=body, headers=NDJSON), 400, None, "Content-Encoding: gzip")
     assert c.describe()["count"] == 0
+
+
+def test_a_repeated_query_parameter_is_refused(c):
+    params = {"ignore_columns": ["y", "z"]}
+    answer = c.post("vectors", content="key,x,y,z\na,1,2,3\n", headers=CSV, params=params)
+    refused(answer, 422, None, "'ignore_columns' appears twice")
 
 
 def test_the_options_that_a_refusal_names_settle_it(c):

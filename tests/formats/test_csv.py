@@ -7,7 +7,7 @@ import pytest
 from jlsketch.errors import InvalidInput, JLSketchError
 from jlsketch_service.formats import CSV, TSV, delimited, join_batches
 from jlsketch_service.formats.options import ReadOptions
-from tests.formats.helpers import LIMITS, body, mutated, records
+from tests.formats.helpers import LIMITS, body, file, mutated, records
 
 CLEAN = "key,feature,value\nalice,café,1.5\nbob,tea,-1234.25\n"
 EXPECTED = [("alice", "café", 1.5), ("bob", "tea", -1234.25)]
@@ -202,6 +202,13 @@ def test_each_further_column_is_a_coordinate(data, keys):
 def test_a_label_or_a_header_is_never_read_as_a_coordinate(data, message):
     with pytest.raises(JLSketchError, match=message):
         body(data, CSV, "embed")
+
+
+def test_a_misspelt_column_to_ignore_does_not_stay_a_coordinate(tmp_path):
+    path = tmp_path / "points.csv"
+    assert file(path, "x,y,Label\n1,2,7\n", ignore_columns="label") == [("0", (1, 2))]
+    with pytest.raises(InvalidInput, match="no column is named 'lable'"):
+        file(path, ignore_columns=("lable",))
 
 
 def test_a_body_with_an_export_s_header_is_refused():

@@ -98,6 +98,13 @@ def find_layout(
             "with the option key_column, feature_column, index_column or value_column, "
             f"or {_SPARE}",
         )
+    # Among coordinates, the column that a misspelt name was meant for would pass unnoticed.
+    if layout.coordinates and (absent := ignored - {"", "*", *folded}):
+        raise invalid(
+            place,
+            f"no column is named {show(min(absent))} (option ignore_columns); "
+            f"there are {show_all(list(names))}",
+        )
     _refuse_exported(layout, place)
     _check_coordinates(layout, folded, place)
     return layout

@@ -45,6 +45,9 @@ class ReadOptions:
     """The file's indices count from 1, so 1 is taken from each."""
 
     def __post_init__(self) -> None:
+        names: Any = self.ignore_columns
+        if isinstance(names, str):
+            object.__setattr__(self, "ignore_columns", tuple(names.split(",")))
         if self.delimiter is not None:
             mark = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
             if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
@@ -78,8 +81,6 @@ class ReadOptions:
 def _option_value(name: str, text: str) -> Any:
     if name not in BODY_OPTIONS:
         raise InvalidInput(f"unknown option {show(name)}; use {', '.join(BODY_OPTIONS)}")
-    if name == "ignore_columns":
-        return tuple(text.split(","))
     if name == "skip_lines":
         if not (text.isascii() and text.isdigit() and len(text) < 10):
             raise InvalidInput(f"skip_lines must be a number of lines, got {show(text)}")

@@ -66,7 +66,12 @@ class Call:
         """The query parameters."""
         if not self.request.scope["query_string"]:
             return cast(Model, _defaults(model))
-        return _validate(model, dict(self.request.query_params), "query parameter")
+        query: dict[str, str] = {}
+        for name, value in self.request.query_params.multi_items():
+            if name in query:
+                raise InvalidInput(f"the query parameter {name!r:.60} appears twice; give it once")
+            query[name] = value
+        return _validate(model, query, "query parameter")
 
     def content_type(self, *accepted: str) -> str:
         """The body's type, which must be one of these if any are named. The first is assumed."""
