@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,14 +45,14 @@ CASES = [
     Case("hashing", UNBOUNDED, 128, {"max_peakiness": 0.125}),
     Case("hashing", UNBOUNDED, 128, {"max_peakiness": 0.125, "hash": "tabulation"}),
     Case("dks", UNBOUNDED, 32),
-    Case("wolff", 2**14, 8, effort=2),
+    Case("wolff", 2**14, 8, effort=8),
     Case("wolff_l1", 4096, 16),
-    Case("kmn", 2**16, 4),
-    Case("kmn_sampler", 2**16, 8),
-    Case("kmn_fast", UNBOUNDED, 2),
+    Case("kmn", 2**16, 4, effort=10),
+    Case("kmn_sampler", 2**16, 8, effort=10),
+    Case("kmn_fast", UNBOUNDED, 2, effort=10),
     Case("signs", 4096, 16),
     Case("achlioptas", 4096, 16),
-    Case("gaussian", 4096, 32),
+    Case("gaussian", 4096, 32, effort=3),
 ]
 DENSE_UP_TO = 4096
 
@@ -128,9 +129,19 @@ def _measure(
     return (plan, counted) if enough else None
 
 
+def _summary(name: str, settings: list[tuple[float, ...]]) -> list[object]:
+    def span(values: Iterable[float], form: str) -> str:
+        return " to ".join(dict.fromkeys(format(end(values), form) for end in (min, max)))
+
+    eps, deltas, trials, ratios, chances = zip(*settings, strict=True)
+    ranges = span(eps, "g"), span(deltas, "g")
+    totals = f"{sum(trials):,}", span(ratios, ".2f"), f"{min(chances):.2g}"
+    return [name, len(settings), *ranges, *totals]
+
+
 def main(seconds: float, methods: Sequence[str] = ()) -> bool:
     """Print the table, and say whether every rate agrees with its `delta`."""
-    p_values = []
+    p_values, measured = [], defaultdict(list)
 
     def rows() -> Iterator[list[object]]:
         cases = [case for case in CASES if not methods or case.method in methods]
@@ -143,6 +154,8 @@ def main(seconds: float, methods: Sequence[str] = ()) -> bool:
                 p_values.extend(chances)
                 worst = np.flatnonzero(counted.copies)[np.argmin(chances)]
                 trials, misses = counted.trials, counted.misses.sum(axis=0)
+                ratio = misses.sum() / trials.sum() / delta
+                measured[case.name].append((eps, delta, trials.sum(), ratio, chances.min()))
                 yield [
                     case.name,
                     eps,
@@ -150,7 +163,7 @@ def main(seconds: float, methods: Sequence[str] = ()) -> bool:
                     plan.output_dim,
                     f"{len(counted.misses):,}",
                     f"{trials.sum():,}",
-                    f"{misses.sum() / trials.sum() / delta:.2f}",
+                    f"{ratio:.2f}",
                     f"{counted.names[worst]}: {misses[worst]:,} of {trials[worst]:,}"
                     * bool(misses.any()),
                     f"{chances.min():.2g}",
@@ -168,6 +181,11 @@ def main(seconds: float, methods: Sequence[str] = ()) -> bool:
         "p",
     ]
     print_table("Miss rates", header, rows())
+    print_table(
+        "Summary",
+        ["case", "settings", "`eps`", "`delta`", "trials", "rate / `delta`, all inputs", "least p"],
+        itertools.starmap(_summary, measured.items()),
+    )
     limit = FALSE_ALARM / max(len(p_values), 1)
     least = min(p_values, default=1.0)
     print(

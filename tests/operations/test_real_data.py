@@ -1,12 +1,16 @@
 """Real data goes in over HTTP, and the intervals that come out miss as often as `delta` says."""
 
+import itertools
+from tempfile import TemporaryDirectory
+
 import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.sparse
 
 from benchmarks import datasets
-from tests.support.api import ARROW, Handle, arrow, ok
+from jlsketch_service.process import ServerProcess
+from tests.support.api import ARROW, Handle, arrow, connect, ok
 
 COUNT = 120
 SEEDS = 30
@@ -70,3 +74,10 @@ def test_intervals_miss_as_often_as_delta_says(serve, data):
     assert np.mean((values / exact) ** 2) == pytest.approx(1, abs=0.04)
     for wrong_scale in (0.95, 1.05):
         assert miss_share(exact, wrong_scale * low, wrong_scale * high)[0] > DELTA + 3 * error
+
+
+if __name__ == "__main__":  # The longer run behind the table in docs/accuracy.md.
+    with TemporaryDirectory() as folder, ServerProcess(folder) as server, connect(server) as http:
+        for data, delta in itertools.product((fashion_mnist, gcide), (0.1, 0.01, 0.001)):
+            exact, _, low, high = measure(http, data, 200, 300, delta=delta)
+            print(data.__name__, delta, "{:.5f} ± {:.5f}".format(*miss_share(exact, low, high)))
