@@ -1,9 +1,11 @@
 """Embedding speed beside scikit-learn and fht-cpu, and what updates, plans and scratch cost."""
 
 import itertools
+import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import fht_cpu
 import numpy as np
@@ -26,15 +28,22 @@ BATCH = 500_000
 Row = list[object]
 
 
+def in_turns(calls: list[Callable[[Any], object]], vectors: Any) -> np.ndarray:
+    """Each call's best seconds. They take turns, so that a slow spell falls on all of them."""
+    rounds = []
+    for _ in range(6):
+        time.sleep(0.5)  # BLAS's threads go on spinning for a while after a product.
+        rounds.append([best_seconds(partial(call, vectors), 4) for call in calls])
+    return np.min(rounds, axis=0)
+
+
 def dense_rows() -> Iterator[Row]:
     values = np.random.default_rng(0).standard_normal(DENSE_VALUES, np.float32)
     for dim, targets in DENSE_TARGETS.items():
         vectors = values.reshape(-1, dim)
         transforms = [jlsketch.make_transform(method=m, input_dim=dim, seed=0) for m in targets]
-        # Ours run first: BLAS's threads go on spinning for a while after each product.
-        times = [best_seconds(partial(t.embed, vectors), 15) for t in transforms]
         peer = GaussianRandomProjection(GAUSSIAN_DIM, random_state=0).fit(vectors[:2])
-        theirs = best_seconds(partial(peer.transform, vectors))
+        *times, theirs = in_turns([*(t.embed for t in transforms), peer.transform], vectors)
         for t, ours in zip(transforms, times, strict=True):
             each = [f"{seconds / len(vectors) * 1e6:.2f}" for seconds in (ours, theirs)]
             yield [t.method, dim, t.output_dim, *each, against(theirs / ours, targets[t.method])]
@@ -66,9 +75,7 @@ def sparse_rows(counts: scipy.sparse.csr_array) -> Iterator[Row]:
         SparseRandomProjection(GAUSSIAN_DIM, dense_output=dense, random_state=0).fit(counts)
         for dense in (False, True)
     ]
-    # They take turns, so that a slow spell of the machine falls on all.
-    calls = [partial(call, counts) for call in (t.embed, *(peer.transform for peer in peers))]
-    ours, *others = np.min([[best_seconds(call, 3) for call in calls] for _ in range(8)], axis=0)
+    ours, *others = in_turns([t.embed, *(peer.transform for peer in peers)], counts)
     used = np.unique(counts.indices)
     sample = scipy.sparse.eye_array(2**20, format="csr")[used[:20_000]]
     lost = 1 - t.embed(sample).any(axis=1).mean()

@@ -5,6 +5,7 @@ from jlsketch.kernels.types import Floats, Integers
 from jlsketch.kernels.vectors import (
     TILE_VECTORS,
     VECTOR_BYTES,
+    prefetch_to_l2,
     radix2,
     radix4,
     radix8,
@@ -15,6 +16,7 @@ from jlsketch.kernels.vectors import (
 
 MIN_LENGTH = 64  # One tile of float32.
 BLOCK_BYTES = 16384  # Half of L1, so that the early passes stay there.
+_MOST_LINES_AHEAD = 8  # For each row of a matrix. More would push its own data out of L2.
 
 
 @kernel(no_cpython_wrapper=True, _nrt=False)
@@ -136,18 +138,22 @@ def rotate_and_project_groups(
     """`rotate_and_project`, bit for bit, on whole groups of as many rows as fill a cache line.
 
     A group is transposed, so one line holds one coordinate of every row and an entry of the matrix
-    needs no gather.
+    needs no gather. The matrix leaves memory idle, so the next group is fetched meanwhile.
     """
     starts, places, weights = matrix
     work, lines, totals = scratch
     lanes = VECTOR_BYTES // out.itemsize
-    group = 2 * lanes
+    group, count, length = 2 * lanes, len(starts) - 1, vectors.shape[1]
+    ahead = min(-(-length // count), _MOST_LINES_AHEAD)
     for row in range(0, len(vectors), group):
         for half in (0, lanes):
             for slot in range(lanes):
                 _rotate(vectors, row + half + slot, signs, 0, work, slot)
             for j in range(0, signs.shape[1], lanes):
                 transpose_square(work, j, work.shape[1], lines, j * group + half, group)
-        for i in range(len(starts) - 1):
+        for i in range(count):
+            for line in range(i * ahead, min((i + 1) * ahead, length)):
+                prefetch_to_l2(vectors, (row + group) * length + line * group)
+            prefetch_to_l2(out, row * out.shape[1] + i * group)
             weighted_lines(lines, places, weights, starts[i], starts[i + 1], totals, i * group)
-        _store_group(totals, len(starts) - 1, out, row, first)
+        _store_group(totals, count, out, row, first)

@@ -177,19 +177,26 @@ def weighted_lines(
     return types.void(lines, places, weights, types.intp, types.intp, target, types.intp), emit
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to fetch an element's cache line for writing. Any position is safe."""
+def _prefetch(to_write: bool, closeness: int) -> Any:
+    @intrinsic
+    def prefetch(_: Any, array: Any, at: Any) -> Any:
+        """Start to fetch an element's cache line. Any position is safe."""
 
-    def emit(context: Any, builder: Any, *call: Any) -> None:
-        array, at = _arguments(context, builder, *call)
-        address = builder.bitcast(builder.gep(array.array.data, [at]), cgutils.voidptr_t)
-        flags = [cgutils.int32_t(flag) for flag in (1, 3, 1)]  # To write, keep close, data.
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *flags])
+        def emit(context: Any, builder: Any, *call: Any) -> None:
+            array, at = _arguments(context, builder, *call)
+            address = builder.bitcast(builder.gep(array.array.data, [at]), cgutils.voidptr_t)
+            flags = [cgutils.int32_t(flag) for flag in (int(to_write), closeness, 1)]  # 1: data.
+            kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(function, [address, *flags])
 
-    return types.void(array, types.intp), emit
+        return types.void(array, types.intp), emit
+
+    return prefetch
+
+
+prefetch = _prefetch(to_write=True, closeness=3)
+prefetch_to_l2 = _prefetch(to_write=False, closeness=2)
 
 
 @intrinsic
