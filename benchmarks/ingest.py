@@ -22,7 +22,7 @@ from benchmarks.word_stream import ARROW, KEYS, NDJSON, bodies, create, metric, 
 from jlsketch_service.process import ServerProcess, free_port
 
 PASSES = 3  # Long enough for the log to outgrow the table and cause a checkpoint.
-WRK_SECONDS = 4
+WRK_SECONDS, WRK_TURNS = 3, 10
 ONE_UPDATE = f"""
 wrk.method, wrk.headers["Content-Type"] = "POST", "application/json"
 function request()
@@ -112,8 +112,11 @@ def wrk(url: str, script: str = "") -> float:
 
 def small_rows() -> Iterator[list[object]]:
     with fresh_server() as (server, path):
-        probe = wrk(f"{server.url}/healthz")
-        write = wrk(f"{server.url}{path}/updates", ONE_UPDATE)
+        turns = [
+            (wrk(f"{server.url}/healthz"), wrk(f"{server.url}{path}/updates", ONE_UPDATE))
+            for _ in range(WRK_TURNS)
+        ]
+    probe, write = np.mean(turns, axis=0)
     yield ["`/healthz`", f"{probe:,.0f}", ""]
     yield ["one durable update", f"{write:,.0f}", against(write / probe, 1 / 3)]
 

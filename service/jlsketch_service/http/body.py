@@ -14,6 +14,7 @@ from jlsketch_service.errors import (
     UnsupportedMediaType,
 )
 
+HAS_ARRIVED = "jlsketch.has_arrived"  # Set in a request's scope once all of its body is buffered.
 _INFLATE_BYTES = 2**19  # About a millisecond of work, so that it can stay on the event loop.
 _FREE_BYTES = 2**16  # Small requests pass while large ones fill the allowance.
 
@@ -120,6 +121,8 @@ def too_slow(seconds: int) -> BodyTimeout:
 async def read_whole(
     request: Request, share: Share, most: int, seconds: int, flag: str = "--max-body-bytes"
 ) -> bytes:
+    if request.scope.get(HAS_ARRIVED) and "content-encoding" not in request.headers:
+        return await _take(request, share, most, flag)
     check_declared_length(request, most, flag)
     pieces, size = [], 0
     try:
@@ -132,3 +135,14 @@ async def read_whole(
     except TimeoutError:
         raise too_slow(seconds) from None
     return b"".join(pieces)
+
+
+async def _take(request: Request, share: Share, most: int, flag: str) -> bytes:
+    """A short body usually comes with its headers, and then needs no timer."""
+    message = await request.receive()
+    if message["type"] == "http.disconnect":
+        raise ClientDisconnect
+    data: bytes = message["body"]
+    check_length(len(data), most, flag)
+    share.resize(len(data))
+    return data

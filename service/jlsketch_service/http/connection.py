@@ -9,7 +9,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from jlsketch.errors import JLSketchError
 from jlsketch_service.errors import BodyTimeout, Busy, MalformedInput, TooLarge, Unavailable
-from jlsketch_service.http.body import Allowance, Share
+from jlsketch_service.http.body import HAS_ARRIVED, Allowance, Share
 from jlsketch_service.http.problems import problem_response
 from jlsketch_service.limits import Limits
 
@@ -76,6 +76,7 @@ class Connection(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         if self._is_wanted():
+            self.cycle.scope[HAS_ARRIVED] = True  # type: ignore[literal-required]
             super().on_message_complete()
 
     def pause_writing(self) -> None:
