@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import nats.errors
 import orjson
 from nats.js import api
 from nats.js.errors import APIError, KeyWrongLastSequenceError, NotFoundError
@@ -89,7 +90,7 @@ class Registry:
     async def put(self, key: str, value: object, revision: int) -> bool:
         """Write if the key is still at that revision.
 
-        False can also mean that an attempt whose answer was lost has succeeded.
+        False means that it has moved on, perhaps by an attempt whose answer was lost.
         """
         data = orjson.dumps(value)
         signed = b"%d %s" % (checksum(key.encode(), data), data)
@@ -98,6 +99,9 @@ class Registry:
             with contextlib.suppress(KeyWrongLastSequenceError):
                 await self._bucket.update(key, signed, last=revision)
                 return True
+            # NATS also refuses while another write is only proposed, and that may come to nothing.
+            if (await self.get(key))[1] == revision:
+                raise nats.errors.Error("another write to the key is under way")
             return False
 
         return await self._connection.persist("write its bucket", attempt)
