@@ -68,14 +68,19 @@ def finish(*command):
 def test_killing_the_client_changes_nothing_in_the_end(server, make, events, unbroken, tmp_path):
     collection = make()
     command = "ingest", collection.name, events, "--url", server.url
-    for number in (signal.SIGKILL, signal.SIGINT):
+
+    def strike(number):
         with started(*command) as process:
             freeze_midway(process, collection)
             process.send_signal(number)
             process.send_signal(signal.SIGCONT)
-            _, err = process.communicate()
-    assert (process.returncode, err.count("\n")) == (130, 1)
+            return process.communicate()[1], process.returncode
+
+    # First, since a run's last request can land while the next is still loading Python.
+    err, status = strike(signal.SIGINT)
+    assert (status, err.count("\n")) == (130, 1)
     assert "Run the command again" in err
+    assert strike(signal.SIGKILL)[1] == -signal.SIGKILL
     finish(*command)
     assert exported(collection, tmp_path) == unbroken
 
