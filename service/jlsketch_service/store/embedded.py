@@ -97,7 +97,7 @@ class EmbeddedStore(Store):
 
     async def _open(self, definition: Definition, number: int) -> Collection:
         replica = await self._load(definition, number)
-        log = await COMMITS.run(SQLiteLog, self.database, number)
+        log = await COMMITS.run(SQLiteLog, self.database, number, replica.progress.position)
         collection = self.collections[definition.name] = Collection(
             definition, replica, log, self.budget
         )

@@ -23,7 +23,7 @@ LookUp = Callable[..., list[Any]]
 
 
 class SQLiteLog:
-    def __init__(self, database: Database, number: int) -> None:
+    def __init__(self, database: Database, number: int, checkpointed: int) -> None:
         self._database = database
         self._number = number
         self._fresh: asyncio.Queue[Item] = asyncio.Queue()
@@ -31,6 +31,7 @@ class SQLiteLog:
         self._head = self._head_at_start = rows[0][0]
         if not isinstance(self._head, int):
             raise DamagedData("the log's last position is unreadable; restore a backup")
+        _check_end(database.look_up, number, checkpointed, self._head)  # Before any append.
 
     async def append(self, record: Record) -> None:
         await COMMITS.run(self._insert, self._head + 1, record)
@@ -38,9 +39,7 @@ class SQLiteLog:
         self._fresh.put_nowait(Item(self._head, record, self._head + 1))
 
     async def follow(self, progress: Progress) -> AsyncGenerator[list[Item]]:
-        after = progress.position
-        await COMMITS.run(_check_end, self._database.look_up, self._number, after, self._head)
-        for position in range(after + 1, self._head_at_start + 1):
+        for position in range(progress.position + 1, self._head_at_start + 1):
             yield [Item(position, await COMMITS.run(self._select, position), position + 1)]
         while True:
             items = [await self._fresh.get()]
