@@ -48,9 +48,15 @@ class Registry:
 
     @classmethod
     async def open(cls, connection: Connection, settings: Cluster) -> Self:
-        bucket = await connection.persist("open its bucket", lambda: _bucket(connection, settings))
-        status = await connection.persist("open its bucket", bucket.status)
-        self = cls(connection, bucket, status.stream_info.config.num_replicas or 1)
+        async def attempt() -> Self:
+            try:
+                bucket = await _bucket(connection, settings)
+                status = await bucket.status()
+            except NotFoundError:
+                raise nats.errors.Error("another node is still creating it") from None
+            return cls(connection, bucket, status.stream_info.config.num_replicas or 1)
+
+        self: Self = await connection.persist("open its bucket", attempt)
         await self.put("index", Index(FORMAT_VERSION, secrets.token_hex(8), settings.shards), 0)
         index, _ = await self.get("index")
         if index["format"] > FORMAT_VERSION:

@@ -84,7 +84,7 @@ class Snapshots:
         latest, _ = await self.latest()
         if latest == manifest:
             await self._stream.purge(manifest.first, f"{self._shard.index}.*")
-        else:
+        elif latest is not None:
             await self._stream.purge(subject=subject)
 
     async def restore(self) -> None:
