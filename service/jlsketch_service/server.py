@@ -137,6 +137,7 @@ async def _serve(server: uvicorn.Server, store: Store, listener: socket.socket) 
     await store.start()
     memory.return_free_memory()  # The compiler and the replay leave much behind.
     memory.collect_by_the_clock()
+    listener.listen(server.config.backlog)  # So that whoever reads the next line can connect.
     host, port = listener.getsockname()[:2]
     scheme = "https" if server.config.ssl else "http"
     logger.info("serving on %s://%s:%d", scheme, f"[{host}]" if ":" in host else host, port)
